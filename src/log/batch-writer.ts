@@ -157,7 +157,8 @@ export class BatchWriter {
       this.current = round;
       await this.writeBatch(batch, round);
     } else {
-      this.next = new Round(round.builder);
+      // A builder of its own: with this round's, a record stored meanwhile would pass for a part of this round.
+      this.next = new Round(round.builder.sibling());
       this.current = round;
     }
     if (this.failure) return;

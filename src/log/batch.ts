@@ -120,6 +120,11 @@ export class BatchBuilder {
     this.digest = (this.digest - checksum) >>> 0;
   }
 
+  /** An empty builder that follows the same head. */
+  sibling(): BatchBuilder {
+    return new BatchBuilder(this.base, this.baseBytes, this.cipher);
+  }
+
   seal(): Batch {
     const { base, nextPosition, rowCount, digest, removed } = this;
     const head = { ...base, sequence: base.sequence + 1, nextPosition, rowCount, digest };

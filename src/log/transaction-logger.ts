@@ -31,6 +31,8 @@ export class TransactionLogger {
   private completedCount = 0;
   private liveCount: number;
   private closed: Promise<void> | null = null;
+  /** Where the log stood when it first refused a store or a release. No flush may vouch for anything from there on. */
+  private refusedFrom: number | undefined;
 
   /** Opens the log in a directory, creating it if need be, and recovers its records. */
   static async open(options: OpenOptions): Promise<TransactionLogger> {
@@ -86,6 +88,7 @@ export class TransactionLogger {
     if (refusal) {
       this.rows.set(record, null);
       this.parts.runtime.defer(() => record.onError(refusal));
+      this.refusedFrom ??= round.builder.nextPosition;
       return round.builder.nextPosition;
     }
     const row = round.builder.add(RowKind.record, record.type, bytes);
@@ -99,7 +102,8 @@ export class TransactionLogger {
   /** The record need not be recovered any more. This reaches the disk with the next write, or within a second. */
   release(record: TransactionLoggable): void {
     const row = this.rows.get(record);
-    if (!row || this.refusal()) return;
+    if (!row) return;
+    if (this.refusal()) return void (this.refusedFrom ??= this.writer.next.builder.nextPosition);
     this.rows.set(record, null);
     this.liveCount--;
     if (row.position < this.firstPositionOfEpoch) this.completedCount++;
@@ -110,6 +114,8 @@ export class TransactionLogger {
   /** Resolves when all earlier stores and releases are on disk or, given a position, the records up to and at it. */
   async flush(upTo?: number): Promise<void> {
     requirePosition("upTo", upTo);
+    const refusal = this.refusedFrom !== undefined && (upTo ?? Infinity) >= this.refusedFrom && this.refusal();
+    if (refusal) throw refusal;
     return this.writer.flush(upTo);
   }
 

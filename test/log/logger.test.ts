@@ -268,6 +268,30 @@ describe("positions", () => {
     return found;
   };
 
+  test.each(["checkpoint", "freeze"])("a flush during the %s of an idle log waits for its record", async (call) => {
+    const { log, events } = await openLog(disk.open());
+    const [reached, checkpoint] = [gate(), gate()];
+    disk.pause = (operation) => (operation === "checkpoint" ? (reached.open(), checkpoint.opened as any) : undefined);
+    const idle = log[call]();
+    await reached.opened;
+    const flushed = log.flush(log.store(new Entry("a", events))).then(() => events.push("flushed"));
+    checkpoint.open();
+    await idle.then(turn);
+    log.unfreeze();
+    await flushed;
+    expect(events).toEqual(["disk a", "flushed"]);
+  });
+
+  test("a flush does not vouch for a record that a closing log has refused", async () => {
+    const { log } = await openLog(disk.open());
+    const accepted = log.store(new Entry("accepted"));
+    const closing = log.close();
+    const flushes = [log.flush(), log.flush(log.store(new Entry("refused"))), log.flush(), log.flush(accepted)];
+    const results = await Promise.allSettled(flushes);
+    expect(results.map(({ status }) => status)).toEqual(["fulfilled", "rejected", "rejected", "fulfilled"]);
+    await closing;
+  });
+
   test("flush up to a position does not wait for later records, and a scan leaves those out", async () => {
     const { log, store } = await openLog(disk.open());
     const { gates, openAll } = gateWrites(disk, "after");
