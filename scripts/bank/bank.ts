@@ -4,14 +4,14 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../src/text";
 import type { ChildProgram } from "../rig/child-program";
 import { retry } from "../rig/database-process";
-import type { MariadbServer } from "../rig/mariadb";
+import type { MysqlServer } from "../rig/mysql";
 import { freePort } from "../rig/ports";
 import type { PostgresServer } from "../rig/postgres";
 import { typescriptProgram } from "../rig/typescript-program";
 import { ACCOUNTS, type Answer, audit, type Books, SCHEMA, type Side, SIDES, type TellerSettings } from "./books";
 
 export interface BankOptions {
-  readonly servers: { postgres: PostgresServer; mariadb: MariadbServer };
+  readonly servers: { postgres: PostgresServer; mariadb: MysqlServer };
   readonly coordinators: string[];
   /** Where the services find their databases, if not at the servers' own ports: at a proxy, say. */
   readonly databasePorts?: Partial<Record<Side, number>>;

@@ -2,7 +2,7 @@ import { messageOf } from "../../src/text";
 import { Bank } from "../bank/bank";
 import { SIDES } from "../bank/books";
 import { retry } from "../rig/database-process";
-import { startMariadb } from "../rig/mariadb";
+import { startMariadb } from "../rig/mysql";
 import { startPostgres } from "../rig/postgres";
 import { type Deployment, DEPLOYMENTS, type ModeName } from "./deployments";
 import type { Dice } from "./dice";

@@ -1,9 +1,9 @@
 import { type ChildProcess, execFile, execFileSync, spawn } from "node:child_process";
-import { chownSync, closeSync, existsSync, mkdirSync, mkdtempSync, openSync, readFileSync } from "node:fs";
+import { chownSync, closeSync, existsSync, mkdirSync, mkdtempSync, openSync, readFileSync, statSync } from "node:fs";
 import { rename, rm } from "node:fs/promises";
 import type { Socket } from "node:net";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import { messageOf } from "../../src/text";
@@ -36,6 +36,10 @@ export async function retry(attempt: () => unknown, checkHope?: () => void): Pro
       if (Date.now() > deadline) throw error;
     }
   }
+}
+
+function openToAll(folder: string): boolean {
+  return (statSync(folder).mode & 0o001) !== 0 && (dirname(folder) === folder || openToAll(dirname(folder)));
 }
 
 function livingProcesses(): { pid: number; parent: number }[] {
@@ -103,7 +107,7 @@ export abstract class DatabaseProcess {
     await retry(
       () => this.ping(),
       () => {
-        if (!this.child) throw new Error(`the database did not start:\n${readFileSync(this.logFile, "utf8")}`);
+        if (!this.child) throw new Error(`the server did not start:\n${readFileSync(this.logFile, "utf8")}`);
       },
     );
   }
@@ -142,6 +146,14 @@ export abstract class DatabaseProcess {
     await this.end(this.signals.quit);
     await rm(this.directory, { recursive: true, force: true });
     this.janitor.stdin?.end();
+  }
+
+  /** This bin folder, or a copy with its installation if it is closed to the server's account, as all under /root is. */
+  protected async reachable(programs: string): Promise<string> {
+    if (!serverAccount || openToAll(programs)) return programs;
+    const copy = join(this.directory, "programs");
+    await run("cp", ["-Rp", dirname(programs), copy]);
+    return join(copy, basename(programs));
   }
 
   protected async copyDataFrom(source: string): Promise<void> {

@@ -1,6 +1,8 @@
 import mysql from "mysql2/promise";
 import { Pool } from "pg";
-import { mariadbInstalled, type MariadbOptions, type MariadbServer, startMariadb } from "../../scripts/rig/mariadb";
+import { type MysqlOptions, type MysqlServer, startMariadb, startMysql } from "../../scripts/rig/mysql";
+import { MARIADB, MYSQL } from "../../scripts/rig/mysql-flavors";
+import { pgBouncerInstalled, type PgBouncerOptions, startPgBouncer } from "../../scripts/rig/pgbouncer";
 import { type PostgresOptions, type PostgresServer, startPostgres } from "../../scripts/rig/postgres";
 import { startProxy } from "../../scripts/rig/proxy";
 import { onTestEnd } from "./cleanup";
@@ -9,7 +11,7 @@ import { describeNeeding } from "./programs";
 let databaseCount = 0;
 
 /** One server for the enclosing suite. It is running and thawed at the start of every test. */
-function useServer<Server extends PostgresServer | MariadbServer>(start: () => Promise<Server>, driver) {
+function useServer<Server extends PostgresServer | MysqlServer>(start: () => Promise<Server>, driver) {
   let server: Server;
   beforeAll(async () => {
     server = await start();
@@ -38,7 +40,7 @@ function useServer<Server extends PostgresServer | MariadbServer>(start: () => P
         query,
         /** A pool that is ended with the test. */
         pool: (overrides = {}) => driver.pool({ ...config, ...overrides }),
-        /** The ids of the prepared transactions: of this database on PostgreSQL, of the whole server on MariaDB. */
+        /** The ids of the prepared transactions: of this database on PostgreSQL, of the whole server on the others. */
         prepared: (): Promise<string[]> => driver.prepared(query),
       };
     },
@@ -60,21 +62,43 @@ export function usePostgres(options: PostgresOptions = {}) {
   });
 }
 
+const mysqlDriver = {
+  pool(config) {
+    const pool = mysql.createPool(config);
+    onTestEnd(() => void pool.end().catch(() => undefined));
+    return pool;
+  },
+  prepared: async (query) =>
+    (await query("XA RECOVER")).map((row) => String(row.data).slice(0, row.gtrid_length)).sort(),
+};
+
 /** Call it inside `describeWithMariadb`. */
-export function useMariadb(options: MariadbOptions = {}) {
-  return useServer(() => startMariadb({ fast: true, ...options }), {
-    pool(config) {
-      const pool = mysql.createPool(config);
-      onTestEnd(() => void pool.end().catch(() => undefined));
-      return pool;
-    },
-    prepared: async (query) =>
-      (await query("XA RECOVER")).map((row) => String(row.data).slice(0, row.gtrid_length)).sort(),
-  });
+export function useMariadb(options: MysqlOptions = {}) {
+  return useServer(() => startMariadb({ fast: true, ...options }), mysqlDriver);
+}
+
+/** Call it inside `describeWithMysql`. */
+export function useMysql(options: MysqlOptions = {}) {
+  return useServer(() => startMysql({ fast: true, ...options }), mysqlDriver);
 }
 
 export function describeWithMariadb(name: string, suite: () => void) {
-  return describeNeeding("MariaDB (mariadb-server)", mariadbInstalled, name, suite);
+  return describeNeeding(MARIADB.needs, MARIADB.program() !== undefined, name, suite);
+}
+
+export function describeWithMysql(name: string, suite: () => void) {
+  return describeNeeding(MYSQL.needs, MYSQL.program() !== undefined, name, suite);
+}
+
+export function describeWithPgBouncer(name: string, suite: () => void) {
+  return describeNeeding("PgBouncer (pgbouncer)", pgBouncerInstalled, name, suite);
+}
+
+/** A PgBouncer in front of a loopback port, destroyed with the test. Call it inside `describeWithPgBouncer`. */
+export async function poolerTo(port: number, options?: PgBouncerOptions) {
+  const pooler = await startPgBouncer(port, options);
+  onTestEnd(() => pooler.destroy());
+  return pooler;
 }
 
 /** A proxy to a loopback port, closed with the test. */
