@@ -75,10 +75,15 @@ export class Feed implements PeerListener<StandbyMessage__Output> {
     this.peer.send({ promotable: true });
   }
 
-  /** Resolves with whether the standby has recorded it. */
+  /** Resolves with whether the standby has recorded it. If so, the caller must close the feed. */
   detach(): Promise<boolean> {
     this.peer.send({ detach: true });
     return new Promise((resolve) => (this.answerDetach = resolve));
+  }
+
+  /** Nobody waits for the answer to `detach` any more. */
+  abandonDetach(): void {
+    this.answerDetach = undefined;
   }
 
   close(cause: unknown): void {
@@ -88,7 +93,7 @@ export class Feed implements PeerListener<StandbyMessage__Output> {
   message({ kind, applied, stop }: StandbyMessage__Output): void {
     if (applied) this.acknowledge(applied.sequence, applied.promotable);
     else if (kind === "pull") this.sendPage().catch((error) => this.close(error));
-    else if (kind === "detached") this.answerDetach?.(true);
+    else if (kind === "detached") this.confirmDetach();
     else if (kind === "stop") throw refused(`the standby has stopped following: ${stop}`);
     else if (kind !== undefined) throw new Refusal("INVALID_ARGUMENT", `${kind} must be a stream's first message`);
   }
@@ -97,6 +102,12 @@ export class Feed implements PeerListener<StandbyMessage__Output> {
     this.closeView();
     this.answerDetach?.(false);
     this.source.ended(ending);
+  }
+
+  private confirmDetach(): void {
+    if (!this.answerDetach) throw new Refusal("UNAVAILABLE", "the detach was given up before the standby answered");
+    this.peer.heardLast();
+    this.answerDetach(true);
   }
 
   private async welcome(): Promise<void> {

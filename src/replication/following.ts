@@ -4,12 +4,13 @@ import { isLogError } from "../log/errors";
 import { decodeHead } from "../log/head";
 import { DEFAULT_CHECKPOINT_BYTES } from "../log/options";
 import { Refusal } from "../refusal";
+import type { Ending } from "../rpc/ending";
 import { messageOf } from "../text";
 import type { ReplicationContext } from "./context";
 import { Inbox, StreamEnded } from "./inbox";
 import type { PassiveCopy } from "./passive-copy";
 import { dialPrimary, type PrimaryPeer } from "./peer";
-import { checkGreeting, type Position, positionOf, refused, REPLICATION_VERSION, type Welcome } from "./wire";
+import { checkGreeting, DETACHED, type Position, positionOf, refused, REPLICATION_VERSION, type Welcome } from "./wire";
 
 export type FollowingEnd = "detached" | "handed-over";
 
@@ -123,19 +124,22 @@ export class Following {
     this.peer.send({ applied: { sequence: this.copy.head?.sequence, promotable: this.copy.isPromotable } });
   }
 
+  /** The order may be stale: a primary that has given up on it, or has died since, still needs this standby. */
   private async confirmDetach(): Promise<FollowingEnd> {
     await this.copy.setDetails("standby", { promotable: undefined });
-    await this.lastWord({ detached: true });
+    const ending = await this.lastWord({ detached: true });
+    if (ending.message !== DETACHED) throw new StreamEnded(ending);
     return "detached";
   }
 
   /** The primary ends the stream on hearing it. To end it from here could lose the message. */
-  private async lastWord(message: { stop: string } | { detached: true }): Promise<void> {
+  private async lastWord(message: { stop: string } | { detached: true }): Promise<Ending> {
     this.peer.sendLast(message);
     try {
       for (;;) await this.inbox.next();
     } catch (error) {
-      if (!(error instanceof StreamEnded)) throw error;
+      if (error instanceof StreamEnded) return error.ending;
+      throw error;
     }
   }
 }

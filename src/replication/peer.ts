@@ -33,6 +33,7 @@ export class Peer<Incoming, Outgoing> implements LinkListener {
   private timer: Timer | undefined;
   private silentBeats = 0;
   private hasSaidAll = false;
+  private hasHeardAll = false;
 
   constructor(
     private readonly runtime: Runtime,
@@ -48,7 +49,7 @@ export class Peer<Incoming, Outgoing> implements LinkListener {
   open(link: Link): this {
     this.link = link;
     this.timer = every(this.runtime, HEARTBEAT_MS, () => {
-      if (++this.silentBeats < SILENT_BEATS) this.send(this.heartbeat());
+      if (this.hasHeardAll || ++this.silentBeats < SILENT_BEATS) this.send(this.heartbeat());
       else this.close(new Refusal("UNAVAILABLE", `nothing was heard for ${SILENT_BEATS * HEARTBEAT_MS} ms`));
     });
     return this;
@@ -63,6 +64,11 @@ export class Peer<Incoming, Outgoing> implements LinkListener {
   sendLast(message: Outgoing): void {
     this.send(message);
     this.hasSaidAll = true;
+  }
+
+  /** The other side has sent its last message, so its silence is no fault. It is for this side to end the stream. */
+  heardLast(): void {
+    this.hasHeardAll = true;
   }
 
   close(cause: unknown): void {

@@ -8,7 +8,7 @@ import { detailsOf, withDetails } from "./copy-details";
 import type { StandbyPeer } from "./peer";
 import { StandbyGate } from "./standby-gate";
 import { announceTakeover } from "./takeover-notice";
-import { type Hello, type Position, positionOf, refused, type TookOver } from "./wire";
+import { DETACHED, type Hello, type Position, positionOf, refused, type TookOver } from "./wire";
 
 /** How long a standby that is connected gets to confirm a detach or a hand-over. */
 const STANDBY_PATIENCE_MS = 5000;
@@ -75,6 +75,7 @@ export class Primary {
     const answer = gate.feed?.detach().then((knows) => (standbyKnows = knows));
     if (answer) await within(this.context.settings.runtime, STANDBY_PATIENCE_MS, answer);
     if (gate.needed && !standbyKnows && !neverPromoted) {
+      gate.feed?.abandonDetach();
       throw refused(
         `the standby at ${standby.url} does not answer. If it has been promoted, detaching it makes two coordinators ` +
           "that can give one transaction different outcomes. Make sure that it has not, then pass --never-promoted",
@@ -82,7 +83,7 @@ export class Primary {
     }
     this.detaching = !gate.isLevel || (gate.needed !== undefined && !standbyKnows);
     this.updateSeat();
-    await gate.letGo("the operator has detached this standby");
+    await gate.letGo(DETACHED);
     this.detaching = false;
     this.updateSeat();
     return { standbyUrl: standby.url, standbyKnows };

@@ -34,6 +34,7 @@ export class StandbyGate implements BatchSink {
   /** The feed that has caught up. */
   private enlisted: Feed | undefined;
   private lastHeard = { sequence: 0, promotable: false };
+  private lettingGo = false;
   private closing = false;
 
   /** Nothing may have been stored in the log since it was opened. */
@@ -72,6 +73,8 @@ export class StandbyGate implements BatchSink {
 
   admit(peer: StandbyPeer, hello: Hello): void {
     checkAncestry(hello, this.head, this.log.epochs);
+    // A standby that was needed again by then would hold up the record of its own detach, and every later detach too.
+    if (this.lettingGo) throw new Refusal("UNAVAILABLE", "the primary is still recording a detach");
     const present = this.feed ?? this.needed;
     if (present && present.copyId !== hello.copyId) {
       // A standby that was replaced in its absence learns here that it is no longer promotable.
@@ -94,11 +97,19 @@ export class StandbyGate implements BatchSink {
   }
 
   /** Lets every batch through, and records that. Until the promise resolves, a restart would bring the need back. */
-  letGo(reason: string): Promise<void> {
-    this.needed = undefined;
-    this.feed?.close(refused(reason));
+  async letGo(reason: string): Promise<void> {
+    const { feed } = this;
+    this.needed = this.feed = this.enlisted = undefined;
+    this.lettingGo = true;
     this.release();
-    return this.log.setCopy(withDetails(this.log.copy, { standbyId: undefined, standbyUrl: undefined }));
+    try {
+      await this.log.setCopy(withDetails(this.log.copy, { standbyId: undefined, standbyUrl: undefined }));
+      // Only now, since a standby that hears this stays away.
+      feed?.close(refused(reason));
+    } finally {
+      this.lettingGo = false;
+      feed?.close(new Refusal("UNAVAILABLE", "the primary has closed its log"));
+    }
   }
 
   /** From now on a batch that cannot reach the standby ends the log instead of waiting. */
@@ -120,6 +131,7 @@ export class StandbyGate implements BatchSink {
   }
 
   private applied(feed: Feed): void {
+    if (feed !== this.feed) return;
     const hasAll = feed.appliedSequence >= this.head.sequence;
     this.lastHeard = { sequence: feed.appliedSequence, promotable: feed.promotable };
     if (hasAll) this.release();
@@ -134,13 +146,14 @@ export class StandbyGate implements BatchSink {
     this.context.settings.logger.info({ standby: url }, "the standby has caught up; commits wait for its disk too");
     // When this resolves the standby has the record's batch, and so all before it. A failure ends the log.
     this.log.setCopy(withDetails(this.log.copy, { standbyId: copyId, standbyUrl: url })).then(
-      () => feed.declarePromotable(),
+      () => this.enlisted === feed && feed.declarePromotable(),
       () => undefined,
     );
     this.onChange();
   }
 
   private lost(feed: Feed, { message }: Ending): void {
+    if (feed !== this.feed) return;
     const wasLevel = this.enlisted === feed;
     this.feed = this.enlisted = undefined;
     if (this.closing) return this.giveUpIfClosing();

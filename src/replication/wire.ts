@@ -15,6 +15,8 @@ export type { TookOver__Output as TookOver } from "../rpc/generated/unanim/v1/To
 export type Position = LogPosition__Output;
 
 export const REPLICATION_VERSION = 1;
+/** How a primary ends the stream of a standby that it has let go, once that is on its disk. */
+export const DETACHED = "the operator has detached this standby";
 
 const definitions = loadProtos("replication.proto");
 export const replicationService = definitions["unanim.v1.Replication"] as unknown as ReplicationDefinition;

@@ -1,5 +1,8 @@
 import { parseAddress } from "../../src/rpc/address";
+import { callOnce } from "../../src/rpc/channel";
+import { logAdminService } from "../../src/rpc/log-admin";
 import { inProcess, unanim } from "../support/coordinator";
+import { until } from "../support/until";
 import {
   bankOn,
   detach,
@@ -13,6 +16,12 @@ import {
   untilLevel,
   untilStatus,
 } from "./pair";
+
+/** A frozen log stands in for a slow disk. Gives the function that lets its writes go on. */
+async function stallWrites({ address }) {
+  await callOnce(address, {}, logAdminService.Freeze, { thawAfterMs: 60_000 }, 50_000);
+  return () => callOnce(address, {}, logAdminService.Unfreeze, {}, 50_000);
+}
 
 test("with the standby frozen a commit waits, until the operator detaches it; woken, it joins again", async () => {
   const { primary, standby, wire } = await pairWithVictim("standby");
@@ -41,6 +50,49 @@ test("with the standby frozen a commit waits, until the operator detaches it; wo
   wire.retarget(parseAddress(restarted.address).port);
   standby.thaw();
   await untilLevel(restarted, standby);
+});
+
+test("a frozen standby whose detach was refused follows again when it wakes", async () => {
+  const { primary, standby } = await pairWithVictim("standby");
+  const bank = await bankOn(primary);
+  standby.freeze();
+  await expect(detach(primary)).rejects.toThrow(/--never-promoted/);
+  standby.thaw();
+  await untilLevel(primary, standby);
+  await bank.commitOne();
+  expect(standby.logged("detached by the operator")).toEqual([]);
+});
+
+test("a standby follows again if its primary dies before a detach is on disk", async () => {
+  const { primary, standby } = await pairWithVictim("primary");
+  await stallWrites(primary);
+  const detaching = detach(primary).catch(() => "cut short");
+  await untilStatus(standby, { replication: { promotable: false } });
+  await untilStatus(primary, { replication: null });
+  await primary.kill();
+  expect(await detaching).toBe("cut short");
+  await primary.start();
+  await untilLevel(primary, standby);
+});
+
+test("a standby that returns and leaves again while its detach is being written holds nothing up", async () => {
+  const { primary, standby, wire } = await pairInProcess();
+  const bank = await bankOn(primary);
+  const resumeWrites = await stallWrites(primary);
+  await standby.stop();
+  await untilAlone(primary);
+  const first = detach(primary, { neverPromoted: true });
+  await untilStatus(primary, { replication: null });
+
+  const returned = await inProcess({ data: standby.data, standbyOf: wire.address });
+  const isNeededAgain = () => primary.logged("the standby has caught up; commits wait for its disk too").length > 1;
+  await until(async () => isNeededAgain() || /detach/.test((await statusOf(returned)).notServingReason));
+  await returned.stop();
+  const second = detach(primary, { neverPromoted: true });
+  await resumeWrites();
+  await untilStatus(primary, { serving: true, replication: null });
+  await Promise.all([first, second]);
+  await bank.commitOne();
 });
 
 test("a connected standby is detached under load with no error, and stays away until it is restarted", async () => {
