@@ -7,7 +7,8 @@ import { temporaryDirectory } from "../support/cleanup";
 test("npm run demo commits, aborts, recovers, and leaves no database behind", async () => {
   const TMPDIR = temporaryDirectory();
   chmodSync(TMPDIR, 0o755);
-  const options = { cwd: packagePath(), env: { ...process.env, TMPDIR } };
+  // As on a machine with no PostgreSQL. The other suites use an installed one if they can.
+  const options = { cwd: packagePath(), env: { ...process.env, TMPDIR, RIG_POSTGRES: "embedded" } };
   const { stdout } = await promisify(execFile)("npm", ["run", "--silent", "demo"], options);
   expect(stdout).toMatch(/alice 70, bob 130, prepared: nothing[^]*no_overdraft[^]*alice 50, bob 130, prepared: un\./);
   expect(stdout).toMatch(
