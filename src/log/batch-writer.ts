@@ -70,6 +70,8 @@ export class BatchWriter {
   ) {
     this.flushedHead = first.head;
     this.next = new Round(new BatchBuilder(first.head, first.headBytes, parts.cipher));
+    parts.store.onFailure?.((error) => this.stop(error));
+    parts.sinks.onFailure = (error) => this.stop(error);
   }
 
   get pendingBytes(): number {

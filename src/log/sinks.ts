@@ -3,15 +3,19 @@
 // A sink gets, in order and one at a time, every batch whose write to the store ends after the sink was added. So to
 // bring another copy level: add the sink, then take a snapshot, and skip the batches that the snapshot already has.
 import type { Batch } from "./batch";
+import type { LogError } from "./errors";
 
 export interface BatchSink {
   /** The log waits for the promise, however long that takes, or until it closes. A rejection fails the log. */
   write(batch: Batch): Promise<void> | void;
+  /** For a sink that can fail between two batches. That fails the log too. */
+  onFailure?(listener: (error: LogError) => void): void;
   /** Called when the log closes. */
   close?(): Promise<void> | void;
 }
 
 export class Sinks {
+  onFailure: (error: LogError) => void = () => undefined;
   /** Each sink, with the function that ends the wait for it. */
   private readonly attached = new Map<BatchSink, (() => void) | null>();
 
@@ -20,7 +24,9 @@ export class Sinks {
   }
 
   add(sink: BatchSink): void {
-    if (!this.attached.has(sink)) this.attached.set(sink, null);
+    if (this.attached.has(sink)) return;
+    this.attached.set(sink, null);
+    sink.onFailure?.((error) => this.onFailure(error));
   }
 
   async write(batch: Batch): Promise<void> {

@@ -5,6 +5,7 @@
 // A store is opened by its own function, which also takes whatever lock or lease keeps a second writer away.
 // Callers make one change at a time, but may read from views meanwhile.
 import type { Batch } from "./batch";
+import type { LogError } from "./errors";
 
 /** The size at which a store ends a page. One large row may take a page past it. */
 export const PAGE_BYTES = 256 * 1024;
@@ -56,6 +57,8 @@ export interface LogStore {
   /** Gives freed space back, as far as open views allow. */
   checkpoint(): Promise<void>;
   measureSpace(): Promise<Space>;
+  /** For a store that can find out, with no call under way, that it has lost what it held. Later calls reject. */
+  onFailure?(listener: (error: LogError) => void): void;
   /** Also ends open views. It may be called again. */
   close(): Promise<void>;
 }

@@ -41,6 +41,7 @@ export class Passive {
     const { standbyOf } = context;
     const onChange = (): void => (copy.isSuccessor ? onHandedOver(this) : this.updateSeat());
     this.follower = standbyOf === undefined ? undefined : new Follower(context, copy, standbyOf, onChange);
+    copy.store.onFailure?.(context.fail);
     this.updateSeat();
   }
 

@@ -1,13 +1,15 @@
-import { type FileHandle, open, rename } from "node:fs/promises";
+import type { BigIntStats } from "node:fs";
+import { type FileHandle, open, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import type { Batch } from "../batch";
 import { readPages, withView } from "../contents";
 import { createDirectory, resolveDirectory, syncDirectory } from "../directories";
 import { asLogError, fenced, isLogError, LogError } from "../errors";
 import { type Head, sameBytes } from "../head";
+import { IDLE_CHECK_MS, statHeldFile, tamperedWith } from "../held-files";
 import { Replica } from "../replica";
 import type { BatchSink } from "../sinks";
-import { holdsLog } from "../sqlite/files";
+import { holdsLog, LOCK_FILE } from "../sqlite/files";
 import { takeLock } from "../sqlite/lock";
 import type { LogStore } from "../store";
 import {
@@ -85,6 +87,10 @@ export class ArchiveWriter implements BatchSink {
   private fileBytes = 0;
   private lastNumber = 0;
   private tail: Buffer | null = null;
+  private segment: { readonly path: string; readonly stats: BigIntStats } | null = null;
+  private readonly lockStats: BigIntStats;
+  private isWriting = false;
+  private idleCheck: NodeJS.Timeout | undefined;
 
   /** Call it before the epoch starts: it refuses a log that does not fit the archive. */
   static async open(store: LogStore, path: string, segmentBytes = DEFAULT_SEGMENT_BYTES): Promise<ArchiveWriter> {
@@ -112,24 +118,48 @@ export class ArchiveWriter implements BatchSink {
     private readonly directory: string,
     private readonly segmentBytes: number,
     private readonly lock: { close(): void },
-  ) {}
+  ) {
+    this.lockStats = statHeldFile(join(directory, LOCK_FILE));
+  }
+
+  onFailure(listener: (error: LogError) => void): void {
+    this.idleCheck = setInterval(() => {
+      try {
+        if (!this.isWriting) this.checkFiles();
+      } catch (error) {
+        listener(asLogError(error, this.directory));
+      }
+    }, IDLE_CHECK_MS).unref();
+  }
 
   async write(batch: Batch): Promise<void> {
+    this.isWriting = true;
     try {
       if (this.tail && sameBytes(this.tail, batch.previousHeadBytes)) await this.writeBatch(batch, this.tail);
       else await this.writeSnapshot(batch);
+      this.checkFiles();
       this.tail = batch.headBytes;
     } catch (error) {
       throw asLogError(error, this.directory);
+    } finally {
+      this.isWriting = false;
     }
   }
 
   async close(): Promise<void> {
+    clearInterval(this.idleCheck);
     try {
       await this.file?.close();
     } finally {
       this.lock.close();
     }
+  }
+
+  private checkFiles(): void {
+    statHeldFile(join(this.directory, LOCK_FILE), this.lockStats);
+    if (!this.segment) return;
+    const { path, stats } = this.segment;
+    if (Number(statHeldFile(path, stats).size) !== this.fileBytes) throw tamperedWith(path, "cut short or added to");
   }
 
   private async writeBatch(batch: Batch, previousHead: Buffer): Promise<void> {
@@ -157,16 +187,21 @@ export class ArchiveWriter implements BatchSink {
 
   /** A segment gets its name once its first frames are durable, so those are never torn. */
   private async startSegment({ identity }: Head, frames: AsyncIterable<Buffer> | Iterable<Buffer>): Promise<void> {
+    this.checkFiles();
     await this.file?.close();
     const draft = join(this.directory, DRAFT_FILE);
-    const file = (this.file = await open(draft, "w", 0o600));
+    await rm(draft, { force: true });
+    // Appending, so that a truncation shows in the size, and leaves no hole.
+    const file = (this.file = await open(draft, "a", 0o600));
     this.fileBytes = 0;
     for await (const frame of frames) {
       await file.writeFile(frame);
       this.fileBytes += frame.length;
     }
     await file.datasync();
-    await rename(draft, join(this.directory, segmentName(++this.lastNumber, identity)));
+    const path = join(this.directory, segmentName(++this.lastNumber, identity));
+    this.segment = { path, stats: await file.stat({ bigint: true }) };
+    await rename(draft, path);
     syncDirectory(this.directory);
   }
 }

@@ -5,8 +5,10 @@ import { damaged } from "../errors";
 export const DATABASE_FILE = "log.db";
 export const DRAFT_FILE = "log.db.new";
 export const WAL_FILE = "log.db-wal";
+export const SHARED_MEMORY_FILE = "log.db-shm";
 export const LOCK_FILE = "log.lock";
 export const WITNESS_FILE = "log.witness";
+export const LOSS_NOTE_FILE = "log.lost";
 export const NOTICE_FILE = "DO-NOT-TOUCH.txt";
 
 const NOTICE = `This directory holds a Unanim transaction log: the only record of which transactions must commit.

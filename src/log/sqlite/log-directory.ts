@@ -3,10 +3,14 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { splitBatch } from "../batch";
 import { createDirectory, syncDirectory } from "../directories";
-import { damaged, fenced, LogError, noLog } from "../errors";
+import { asLogError, damaged, fenced, LogError, noLog } from "../errors";
+import { decodeCopyState } from "../head";
+import { tamperedWith } from "../held-files";
 import type { Space, StoreState } from "../store";
+import { FileWatch } from "./file-watch";
 import { DATABASE_FILE, DRAFT_FILE, holdsLog, sizeOf, WAL_FILE, writeNotice } from "./files";
 import { isLocked, takeLock } from "./lock";
+import { leaveLossNote, notedWrites, refuseNewLogAfterLoss, removeLossNotes } from "./loss-note";
 import { Tables } from "./tables";
 import { readWitness, Witness } from "./witness";
 
@@ -25,6 +29,11 @@ export class LogDirectory {
   private tables: Tables | null = null;
   private lock: { close(): void } | null = null;
   private witness: Witness | null = null;
+  private watch: FileWatch | null = null;
+  /** Set for good once someone else has changed the files. */
+  private loss: LogError | null = null;
+  /** How far the database is known to have got. */
+  private written: { readonly writes: number; readonly copy: Uint8Array } | null = null;
   /** Nobody writes it, so its one connection serves every view. */
   private privateCopy: { readonly directory: string; fileBytes: number } | null = null;
   private readonly views = new Map<number, Tables>();
@@ -43,6 +52,7 @@ export class LogDirectory {
     if (!access.readOnly) {
       createDirectory(directory);
       this.lock = takeLock(directory);
+      this.watch = new FileWatch(directory);
       if (!holdsLog(directory)) return;
     }
     const witnessed = readWitness(directory);
@@ -52,11 +62,31 @@ export class LogDirectory {
     this.tables = new Tables(this.databasePath, mayFold ? "write" : "read");
     this.unlinkPrivateCopy();
     this.tables.checkIntegrity();
-    const lost = witnessed - this.tables.readState().writes;
+    const state = this.tables.readState();
+    const noted = notedWrites(directory, () => decodeCopyState(state.copy).id);
+    const lost = Math.max(witnessed, noted) - state.writes;
     if (lost > 0 && !access.acceptLostWrites) {
       const cause = `${WAL_FILE} was damaged or removed, or ${DATABASE_FILE} was replaced by an older one`;
       const { message } = damaged(`${directory} has lost its last ${lost} write(s); ${cause}`);
       throw new LogError("damaged", `${message} With no backup, accept the loss with "unanim log mark-incomplete".`);
+    }
+    this.written = state;
+    this.watch?.addDatabase(this.tables.pageBytes);
+  }
+
+  /** Throws if a new open would not find what has been written. It writes nothing while all is well. */
+  checkFiles(moment: "idle" | "after-change"): void {
+    if (this.loss) throw this.loss;
+    const { watch } = this;
+    try {
+      if (watch && !(moment === "idle" ? watch.isUnchanged() : watch.afterChange())) this.checkContents();
+    } catch (error) {
+      this.loss = asLogError(error, this.directory);
+      this.leaveLossNote("beside");
+      watch?.regrowSharedMemory();
+      // At once, since this folds a deleted write-ahead file into the database while it can still be read.
+      this.closeDatabase();
+      throw this.loss;
     }
   }
 
@@ -86,6 +116,7 @@ export class LogDirectory {
 
   write(batch: Uint8Array, copy: Uint8Array | undefined): void {
     const { previousHeadBytes, headBytes, added, removed } = splitBatch(batch);
+    if (!this.tables) refuseNewLogAfterLoss(this.directory);
     const tables = this.begin(previousHeadBytes);
     tables.addRows(added);
     tables.removeRows(removed);
@@ -109,10 +140,13 @@ export class LogDirectory {
     const tables = this.writable();
     const writeCount = tables.setState(head, copy);
     tables.transaction("COMMIT");
+    this.written = { writes: writeCount, copy: copy ?? (this.written?.copy as Uint8Array) };
     if (tables.access === "create") this.publish(tables);
     if (!this.witness) {
       writeNotice(this.directory);
       this.witness = new Witness(this.directory);
+      this.watch?.addWitness();
+      removeLossNotes(this.directory);
       syncDirectory(this.directory);
     }
     this.witness.note(writeCount);
@@ -126,7 +160,7 @@ export class LogDirectory {
   }
 
   checkpoint(): void {
-    if (this.tables) this.writable().checkpoint();
+    if (this.tables) this.fold(this.writable());
   }
 
   measureSpace(): Space {
@@ -135,11 +169,45 @@ export class LogDirectory {
   }
 
   close(): void {
-    for (const id of this.views.keys()) this.closeView(id);
-    this.tables?.close();
+    // Not sooner: a new file would make the removal of the directory fail, if that is still under way.
+    if (this.loss) this.leaveLossNote("inside");
+    this.closeDatabase();
+    this.watch?.close();
     this.witness?.close();
     this.lock?.close();
     if (this.privateCopy) rmSync(this.privateCopy.directory, { recursive: true, force: true });
+  }
+
+  private closeDatabase(): void {
+    for (const id of this.views.keys()) this.closeView(id);
+    this.tables?.close();
+    this.tables = null;
+  }
+
+  /** On a new connection, which has nothing in its cache. */
+  private checkContents(): void {
+    let tables: Tables | undefined;
+    try {
+      tables = new Tables(this.databasePath, "read");
+      tables.audit();
+      if (tables.readState().writes >= (this.written?.writes ?? 0)) return;
+    } catch {
+      // Reported below.
+    } finally {
+      tables?.close();
+    }
+    throw tamperedWith(`${this.databasePath} or ${WAL_FILE}`, "overwritten or cut short");
+  }
+
+  private leaveLossNote(where: "beside" | "inside"): void {
+    if (!this.written) return;
+    const { writes, copy } = this.written;
+    leaveLossNote(this.directory, where, { copyId: decodeCopyState(copy).id, writes });
+  }
+
+  private fold(tables: Tables): void {
+    if (this.watch) this.watch.mayShrink = true;
+    tables.checkpoint();
   }
 
   private begin(expectedHead: Uint8Array | null): Tables {
@@ -159,7 +227,7 @@ export class LogDirectory {
       this.tables = new Tables(this.databasePath, "write");
       reader.close();
       // After a failed sync the write-ahead file may read well from the cache and yet not be on the disk.
-      this.tables.checkpoint();
+      this.fold(this.tables);
     }
     return this.tables;
   }
@@ -171,6 +239,7 @@ export class LogDirectory {
     renameSync(this.draftPath(), this.databasePath);
     syncDirectory(this.directory);
     this.tables = new Tables(this.databasePath, "write");
+    this.watch?.addDatabase(this.tables.pageBytes);
   }
 
   private draftPath(): string {

@@ -3,17 +3,17 @@ import { dirname, join } from "node:path";
 import { createDirectory, resolveDirectory } from "../directories";
 import { asLogError, LogError } from "../errors";
 import type { LogStore } from "../store";
-import { DATABASE_FILE, DRAFT_FILE, LOCK_FILE, NOTICE_FILE, WITNESS_FILE } from "./files";
+import { DATABASE_FILE, DRAFT_FILE, LOCK_FILE, LOSS_NOTE_FILE, NOTICE_FILE, WITNESS_FILE } from "./files";
 import { openSqliteStore } from "./sqlite-store";
 
 function occupied(directory: string): LogError {
   return new LogError("exists", `${directory} is not empty, and nothing is ever overwritten. Give a new directory.`);
 }
 
-/** The root of a new file system counts as empty, and so do the remains of an attempt that was killed. */
+/** The root of a new file system counts as empty, and so do the remains of a lost log or of an attempt that was killed. */
 function requireEmpty(directory: string): void {
   const isHarmless = (name: string): boolean =>
-    name === "lost+found" || name === LOCK_FILE || name.startsWith(DRAFT_FILE);
+    ["lost+found", LOCK_FILE, LOSS_NOTE_FILE].includes(name) || name.startsWith(DRAFT_FILE);
   if (existsSync(directory) && !readdirSync(directory).every(isHarmless)) throw occupied(directory);
 }
 

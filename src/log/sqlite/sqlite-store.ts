@@ -6,7 +6,7 @@ import { resolveDirectory } from "../directories";
 import { asLogError, LogError } from "../errors";
 import type { LogStore, Space, StoreState, StoreView } from "../store";
 import type { Access, LogDirectory } from "./log-directory";
-import type { Method, Reply } from "./worker";
+import type { Alarm, Method, Reply } from "./worker";
 
 let addonLoaded = false;
 
@@ -15,6 +15,7 @@ class SqliteStore implements LogStore {
   private readonly worker: Worker;
   private readonly exited: Promise<void>;
   private readonly calls: { resolve(value: unknown): void; reject(error: Error): void }[] = [];
+  private readonly failureListeners: ((error: LogError) => void)[] = [];
   private ended: LogError | null = null;
 
   constructor(
@@ -27,7 +28,12 @@ class SqliteStore implements LogStore {
     const workerData = { directory: location, access };
     // Always the built file: a worker thread does not share the loader of a tool that runs TypeScript.
     this.worker = new Worker(packagePath("dist", "log", "sqlite", "worker.js"), { workerData, execArgv: [] });
-    this.worker.on("message", (reply: Reply) => {
+    this.worker.on("message", (reply: Reply | Alarm) => {
+      if ("alarm" in reply) {
+        const error = new LogError(reply.alarm.code, reply.alarm.message);
+        if (!this.ended) for (const listener of this.failureListeners) listener(error);
+        return;
+      }
       const call = this.calls.shift();
       if ("value" in reply) call?.resolve(reply.value);
       else call?.reject(new LogError(reply.code, reply.message));
@@ -48,6 +54,10 @@ class SqliteStore implements LogStore {
       this.worker.postMessage([method, ...parameters]);
       this.calls.push({ resolve, reject });
     });
+  }
+
+  onFailure(listener: (error: LogError) => void): void {
+    this.failureListeners.push(listener);
   }
 
   readState(): Promise<StoreState | null> {

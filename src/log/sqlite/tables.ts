@@ -1,6 +1,7 @@
 import Database from "better-sqlite3";
+import { Audit } from "../contents";
 import { damaged, newerFormat } from "../errors";
-import { FORMAT_VERSION } from "../head";
+import { decodeHead, FORMAT_VERSION } from "../head";
 import { PageBuilder, POSITION_BYTES, splitPage } from "../rows";
 import { PAGE_BYTES, type Space, type StoreState } from "../store";
 
@@ -48,6 +49,19 @@ export class Tables {
   checkIntegrity(): void {
     const verdict = String(this.db.pragma("integrity_check(1)", { simple: true }));
     if (verdict !== "ok") throw damaged(`${this.path} fails SQLite's check (${verdict.replace(/\s+/g, " ")})`);
+  }
+
+  /** Reads everything, and checks it against the head. */
+  audit(): void {
+    this.checkIntegrity();
+    const audit = new Audit();
+    let last = audit.check(this.readPage(0)).at(-1);
+    while (last) last = audit.check(this.readPage(last.position + 1)).at(-1);
+    audit.finish(decodeHead(this.readState().head));
+  }
+
+  get pageBytes(): number {
+    return this.number("page_size");
   }
 
   readState(): StoreState & { writes: number } {
@@ -110,7 +124,7 @@ export class Tables {
   }
 
   measureSpace(fileBytes: number): Space {
-    const usedBytes = (this.number("page_count") - this.number("freelist_count")) * this.number("page_size");
+    const usedBytes = (this.number("page_count") - this.number("freelist_count")) * this.pageBytes;
     return { usedBytes, freeBytes: Math.max(0, fileBytes - usedBytes) };
   }
 
