@@ -77,7 +77,7 @@ export class Coordinator {
           if (transaction.recovered) this.logIfRecoveryEnded();
         },
         heuristic: (heuristic) => {
-          logger.error(heuristic, "heuristic outcome: a branch was finished the wrong way by hand");
+          logger.error(heuristic, "heuristic outcome: a branch ended against its transaction's outcome");
           observer.heuristic?.(heuristic);
         },
       },
@@ -140,7 +140,8 @@ export class Coordinator {
     await this.pollUntil(() => ledger.counts.open + ledger.counts.preparing === 0, timeoutMs);
     this.runInBackground((protocol) => protocol.abortUndecided(reason));
     const isQuiet = (): boolean =>
-      ledger.counts.deciding === 0 && [...roster].every(({ inFlight }) => inFlight.size === 0);
+      ledger.counts.deciding === 0 &&
+      [...roster].every(({ inFlight, owedRollbacks }) => inFlight.size + owedRollbacks.size === 0);
     await this.pollUntil(isQuiet, DELIVERY_GRACE_MS);
   }
 

@@ -1,6 +1,6 @@
 import { Agenda } from "./agenda";
-import { type Participant, type Roster, sameDatabase } from "./roster";
-import type { Abort, Branch } from "./transaction";
+import { type Participant, type Roster, canFinish } from "./roster";
+import type { Branch } from "./transaction";
 import type { World } from "./world";
 
 const FIRST_RETRY_MS = 100;
@@ -16,7 +16,7 @@ interface Backlog {
 }
 
 /**
- * Carries phase two to the participants. A commit is sent until it is acknowledged. Retries pass through a window, so a
+ * Carries commits to the participants. Each is sent until it is acknowledged. Retries pass through a window, so a
  * large recovery neither floods a participant nor holds up new transactions.
  */
 export class Delivery {
@@ -32,18 +32,8 @@ export class Delivery {
 
   commit(branch: Branch): void {
     const voter = this.roster.find(branch.resource, branch.participantId);
-    if (voter && sameDatabase(voter, branch)) this.sendCommit(branch, voter);
+    if (voter && canFinish(voter, branch)) this.sendCommit(branch, voter);
     else this.retryNow(branch);
-  }
-
-  /** Sent once, since the participants' sweeps catch what it misses. False if there is nobody to tell. */
-  rollback(branch: Branch, abort: Abort): boolean {
-    const participant =
-      this.roster.find(branch.resource, branch.participantId) ?? this.roster.of(branch.resource).values().next().value;
-    if (!participant) return false;
-    this.handTo(participant, branch);
-    participant.channel.send({ action: "rollback", branchId: branch.id, abort });
-    return true;
   }
 
   /** Nothing more is to be sent for this branch. */
@@ -104,7 +94,7 @@ export class Delivery {
     const participants = [...this.roster.of(resource).values()];
     if (!participants.some(hasRoom)) return;
     for (const branch of ready) {
-      const fit = participants.filter((participant) => hasRoom(participant) && sameDatabase(participant, branch));
+      const fit = participants.filter((participant) => hasRoom(participant) && canFinish(participant, branch));
       // Taking turns reaches every sibling, whichever of them is the one that can finish the branch.
       const next = fit[(fit.findIndex(({ id }) => id === branch.sentTo?.id) + 1) % fit.length];
       const voter = branch.sentTo ? undefined : fit.find(({ id }) => id === branch.participantId);
@@ -118,15 +108,11 @@ export class Delivery {
   }
 
   private sendCommit(branch: Branch, participant: Participant): void {
-    this.handTo(participant, branch);
-    this.agenda.set(branch, this.world.clock.now() + ANSWER_WAIT_MS);
-    participant.channel.send({ action: "commit", branchId: branch.id, receipt: branch.receipt });
-  }
-
-  private handTo(participant: Participant, branch: Branch): void {
     branch.sentTo = participant;
     branch.attempts++;
     participant.inFlight.add(branch);
+    this.agenda.set(branch, this.world.clock.now() + ANSWER_WAIT_MS);
+    participant.channel.send({ action: "commit", branchId: branch.id, receipt: branch.receipt });
   }
 
   private backlogOf(resource: string): Backlog {

@@ -5,7 +5,7 @@ import { fromJsonBytes, notesUnder, toJsonBytes, type World } from "./world";
 
 const PREFIX = "heuristic/";
 
-/** A branch that someone finished the wrong way by hand. */
+/** A branch that ended against its outcome: finished by hand, lost in a failover, or wrongly resolved. */
 export interface Heuristic extends BranchName {
   /** What the coordinator had asked for. */
   readonly action: "commit" | "rollback";

@@ -6,6 +6,7 @@ import type { Abort, Answer, Transaction } from "./transaction";
 import { type Epoch, fromJsonBytes, toJsonBytes, type World } from "./world";
 
 const RESOLVED_PREFIX = "resolved/";
+const KEPT_PREFIX = "kept/";
 const LONGEST_PRUNE_INTERVAL_MS = 60_000;
 const PRESUMED_ABORT: Abort = {
   reason: "the coordinator holds no decision for it: it was rolled back, or was undecided when its coordinator stopped",
@@ -49,10 +50,16 @@ export class History {
     this.newerAborts.set(id, abort);
   }
 
+  /** Remembers a commit past the retention period, for a branch that may still be prepared somewhere. */
+  keepCommit(transactionId: string): void {
+    this.world.notes.setNote(KEPT_PREFIX + transactionId, new Uint8Array());
+  }
+
   answer(transactionId: string): Answer {
     const { logId, epochId, sequence } = checkTransactionId(transactionId);
     const epoch = logId === this.world.logId ? this.epochs.get(epochId) : undefined;
     if (epoch && this.commits.hasCommitted(epochId, sequence)) return { outcome: "committed" };
+    if (this.world.notes.notes.has(KEPT_PREFIX + transactionId)) return { outcome: "committed" };
     if (!epoch || epoch.incomplete) return this.operatorsAnswer(transactionId);
     // An id that is yet to be handed out could still commit.
     if (this.isYetToCome(transactionId)) return { outcome: "unknown" };

@@ -1,5 +1,6 @@
 import { Heuristics } from "./heuristics";
 import { History } from "./history";
+import { LostOrders } from "./lost-orders";
 import { type Answer, isUnfinished, type Transaction, type TransactionState } from "./transaction";
 import type { World } from "./world";
 
@@ -9,6 +10,7 @@ const PENDING: Answer = { outcome: "pending" };
 export class Ledger {
   readonly history: History;
   readonly heuristics: Heuristics;
+  readonly lostOrders: LostOrders;
   private readonly live = new Map<string, Transaction>();
   private readonly countByState = { open: 0, preparing: 0, deciding: 0, committing: 0, aborting: 0 };
   private recoveredCount = 0;
@@ -16,6 +18,7 @@ export class Ledger {
   constructor(world: World) {
     this.history = new History(world);
     this.heuristics = new Heuristics(world);
+    this.lostOrders = new LostOrders(world, this.history, this.heuristics);
   }
 
   /** Those in progress, oldest first. */

@@ -1,10 +1,11 @@
 import { invariant, Refusal } from "../refusal";
-import { truncate } from "../text";
+import { quote, truncate } from "../text";
 import { Agenda } from "./agenda";
 import { Delivery } from "./delivery";
 import type { Ledger } from "./ledger";
 import { type AcknowledgeRequest, checkName, checkTransactionId, findBranch, transactionIdOf } from "./requests";
-import type { Participant, Roster } from "./roster";
+import { Rollbacks } from "./rollbacks";
+import { canFinish, type Participant, type Roster } from "./roster";
 import {
   addBranch,
   type Branch,
@@ -19,19 +20,22 @@ import { notesUnder, type World } from "./world";
 /** How long an aborted transaction waits for its rollbacks, so that its caller usually finds the locks free. */
 export const ROLLBACK_WAIT_MS = 5000;
 const ABANDONED_PREFIX = "abandoned/";
+const PARTICIPANT_LOST = "its participant was lost";
 
 /** A transaction's life after its outcome is fixed: tell the branches, answer the callers, release the decision. */
 export class PhaseTwo {
   private readonly delivery: Delivery;
+  private readonly rollbacks: Rollbacks;
   private readonly agenda: Agenda<Transaction>;
   private readonly abandonedAtStart: ReadonlySet<string>;
 
   constructor(
     private readonly world: World,
     private readonly ledger: Ledger,
-    roster: Roster,
+    private readonly roster: Roster,
   ) {
     this.delivery = new Delivery(world, roster);
+    this.rollbacks = new Rollbacks(world, roster);
     this.agenda = new Agenda(world.clock.now());
     this.abandonedAtStart = new Set(Array.from(notesUnder(world.notes, ABANDONED_PREFIX), ([id]) => id));
   }
@@ -55,7 +59,7 @@ export class PhaseTwo {
     this.world.observer.decided?.(transaction);
     for (const branch of transaction.branches) {
       const mayHoldWork = branch.vote === undefined || branch.vote === "yes";
-      if (mayHoldWork && this.delivery.rollback(branch, abort)) branch.progress = "owed";
+      if (mayHoldWork && this.rollbacks.start(branch)) branch.progress = "owed";
     }
     this.advance(transaction);
   }
@@ -91,21 +95,28 @@ export class PhaseTwo {
     this.advance(transaction);
   }
 
-  acknowledge(request: AcknowledgeRequest): void {
+  acknowledge(request: AcknowledgeRequest, senders: readonly Participant[] | undefined): boolean {
     const { branchId, resource, action, completion } = request;
     const transactionId = transactionIdOf(request);
     const transaction = this.ledger.transactions.get(transactionId);
-    const branch = transaction && findBranch(transaction, request);
-    this.checkAgrees(request, transaction);
+    const found = transaction && findBranch(transaction, request);
+    const branch = found && isUnfinished(found) ? found : undefined;
+    if (!branch) checkName(this.world.limits, "resource name", resource);
+    if (!transaction && this.isLostOrder(transactionId)) {
+      if (this.ledger.lostOrders.hear(transactionId, request)) return true;
+    } else {
+      this.checkAgrees(request, transaction);
+    }
+    if (completion === "under-way") return false;
+
+    const fit = branch && this.fitSenders(branch, senders);
+    if (branch && !fit && action === "commit") throw notItsDatabase(branch);
     const detail = truncate(request.detail, this.world.limits.maxReasonBytes);
     if (completion === "heuristic") {
-      checkName(this.world.limits, "resource name", resource);
       this.ledger.heuristics.record({ branchId, resource, action, detail, reportedAt: this.world.clock.wallClock() });
     }
-    if (!branch || !isUnfinished(branch)) return;
-    if (completion !== "done") branch.lastError = detail;
-    if (completion === "failed" && action === "commit") this.delivery.retryLater(branch);
-    else this.finishBranch(branch, completion === "heuristic" ? "heuristic" : "done");
+    if (branch && fit) this.applyAcknowledgement(branch, completion, detail, fit);
+    return completion === "heuristic";
   }
 
   /** Answers the waiter when the outcome is fixed and either applied or waited for long enough. */
@@ -134,17 +145,55 @@ export class PhaseTwo {
     this.delivery.attached(participant);
   }
 
-  participantLost({ inFlight }: Participant): void {
-    for (const branch of inFlight) {
-      branch.lastError = "its participant was lost";
-      if (branch.transaction.state === "committing") this.delivery.retryNow(branch);
-      else this.finishBranch(branch, "done");
+  participantLost(participant: Participant): void {
+    for (const branch of participant.inFlight) {
+      branch.lastError = PARTICIPANT_LOST;
+      this.delivery.retryNow(branch);
+    }
+    for (const branch of participant.owedRollbacks) {
+      this.applyAcknowledgement(branch, "failed", PARTICIPANT_LOST, [participant]);
     }
   }
 
   tick(): void {
     this.delivery.tick();
+    this.rollbacks.tick();
     this.agenda.wakeDue(this.world.clock.now(), (transaction) => this.advance(transaction));
+  }
+
+  /** Whether only an operator can give this transaction its outcome, or has. */
+  private isLostOrder(transactionId: string): boolean {
+    const { history } = this.ledger;
+    if (history.resolutionOf(transactionId)) return true;
+    return history.answer(transactionId).outcome === "unknown" && !history.isYetToCome(transactionId);
+  }
+
+  /** The possible senders that could have finished the branch. Undefined if the acknowledgement must not count. */
+  private fitSenders(branch: Branch, senders: readonly Participant[] | undefined): Participant[] | undefined {
+    const possible = senders ?? [...this.roster.of(branch.resource).values()];
+    const fit = possible.filter((participant) => canFinish(participant, branch));
+    // A unary caller need not be attached. With nobody else to suspect, it is taken at its word.
+    return fit.length > 0 || (!senders && possible.length === 0) ? fit : undefined;
+  }
+
+  private applyAcknowledgement(
+    branch: Branch,
+    completion: "done" | "failed" | "heuristic",
+    detail: string,
+    senders: readonly Participant[],
+  ): void {
+    const { id, state } = branch.transaction;
+    if (completion !== "done") branch.lastError = detail;
+    if (state === "aborting") {
+      if (completion === "done") branch.lastError = "";
+      if (completion === "failed" && this.rollbacks.passOn(branch, senders)) return;
+    } else if (completion === "failed") {
+      return this.delivery.retryLater(branch);
+    } else if (senders.length > 0 && senders.every(({ databaseId }) => databaseId !== branch.databaseId)) {
+      // The branch names no database, so this may be the wrong one. A sweep of the right one must never hear "forgotten".
+      this.ledger.history.keepCommit(id);
+    }
+    this.finishBranch(branch, completion === "heuristic" ? "heuristic" : "done");
   }
 
   private checkAgrees(request: AcknowledgeRequest, transaction: Transaction | undefined): void {
@@ -160,7 +209,8 @@ export class PhaseTwo {
     if (branch.progress === "abandoned") this.world.notes.deleteNote(ABANDONED_PREFIX + branch.id);
     branch.progress = progress;
     branch.finishedAt = this.world.clock.now();
-    this.delivery.stop(branch);
+    if (branch.transaction.state === "committing") this.delivery.stop(branch);
+    else this.rollbacks.stop(branch);
     if (!branch.transaction.branches.some(isUnfinished)) this.finish(branch.transaction);
   }
 
@@ -185,7 +235,7 @@ export class PhaseTwo {
     const { state, branches } = transaction;
     const unfinished = branches.filter(isUnfinished);
     invariant(state === "aborting" || unfinished.length === 0, "a decision outlives its last acknowledgement");
-    for (const branch of unfinished) this.delivery.stop(branch);
+    for (const branch of unfinished) this.rollbacks.stop(branch);
     this.agenda.clear(transaction);
     this.ledger.retire(transaction);
     if (state === "committing" && branches.some(({ vote }) => vote === "yes"))
@@ -194,4 +244,9 @@ export class PhaseTwo {
     const answer = this.ledger.answerFor(transaction);
     for (const waiter of transaction.waiters.splice(0)) waiter.reply(answer);
   }
+}
+
+function notItsDatabase({ id, databaseId }: Branch): Refusal {
+  const database = databaseId === "" ? "its resource" : `the database ${quote(databaseId)}`;
+  return new Refusal("FAILED_PRECONDITION", `only an attached participant of ${database} can acknowledge ${id}`);
 }

@@ -7,6 +7,7 @@ import {
   type AcknowledgeRequest,
   type AttachRequest,
   checkName,
+  findBranch,
   type RegisterRequest,
   transactionIdIn,
   transactionIdOf,
@@ -106,8 +107,12 @@ export class Protocol {
     this.phaseOne.abort(transaction, "rollback", reason || "it was rolled back");
   }
 
-  acknowledge(request: AcknowledgeRequest): void {
-    this.phaseTwo.acknowledge(request);
+  /**
+   * `senders` are the participants that it may have come from, if the caller can tell. Says whether it made a heuristic
+   * outcome, which must be on disk before the reply.
+   */
+  acknowledge(request: AcknowledgeRequest, senders?: readonly Participant[]): boolean {
+    return this.phaseTwo.acknowledge(request, senders);
   }
 
   decisionOnDisk(transactionId: string): void {
@@ -125,7 +130,9 @@ export class Protocol {
     const transactionId = transactionIdOf(branch);
     const answer = this.ledger.answer(transactionId);
     if (answer.outcome === "unknown") this.unknownBranches.seen(branch, transactionId);
-    return answer;
+    const transaction = answer.outcome === "committed" ? this.ledger.transactions.get(transactionId) : undefined;
+    const receipt = transaction && findBranch(transaction, branch)?.receipt;
+    return receipt ? { ...answer, receipt } : answer;
   }
 
   abortUndecided(reason: string): void {

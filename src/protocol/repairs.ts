@@ -67,6 +67,7 @@ export class Repairs {
     if (earlier) throw refuse(`has been resolved as ${earlier}, which is final`);
     if (outcome !== "unknown") throw refuse(`is ${outcome}; only an unknown transaction can be resolved`);
     if (history.isYetToCome(transactionId)) throw refuse("has not been begun");
+    this.ledger.lostOrders.resolve(transactionId, resolution);
     history.resolve(transactionId, resolution);
   }
 

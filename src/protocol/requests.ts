@@ -22,7 +22,7 @@ export interface VoteRequest extends BranchName {
 
 export interface AcknowledgeRequest extends BranchName {
   readonly action: "commit" | "rollback";
-  readonly completion: "done" | "failed" | "heuristic";
+  readonly completion: "done" | "failed" | "heuristic" | "under-way";
   readonly detail: string;
 }
 

@@ -21,15 +21,20 @@ export interface Participant {
   readonly channel: Channel;
   /** Its branches that have not voted; losing the participant aborts their transactions. */
   readonly unvoted: Set<Branch>;
-  /** The branches whose commit or rollback it was sent and has not answered. */
+  /** The branches whose commit it was sent and has not answered. */
   readonly inFlight: Set<Branch>;
+  /** The same for rollbacks. */
+  readonly owedRollbacks: Set<Branch>;
 }
 
 const NOBODY: ReadonlyMap<string, Participant> = new Map();
 
-/** A participant that cannot name its database is taken at its word. */
-export function sameDatabase(a: { databaseId: string }, b: { databaseId: string }): boolean {
-  return a.databaseId === b.databaseId || a.databaseId === "" || b.databaseId === "";
+/**
+ * In any other database the branch is absent, which looks the same as finished. A branch that names no database is open to
+ * all, so that participants which have since learnt to name theirs can finish it.
+ */
+export function canFinish(participant: { databaseId: string }, branch: Pick<Branch, "databaseId">): boolean {
+  return branch.databaseId === "" || branch.databaseId === participant.databaseId;
 }
 
 /** The participants that are attached, by resource. */
@@ -82,6 +87,7 @@ export class Roster {
       channel,
       unvoted: new Set(),
       inFlight: new Set(),
+      owedRollbacks: new Set(),
     };
     const participants = this.resources.get(resource) ?? new Map<string, Participant>();
     this.resources.set(resource, participants.set(participantId, participant));
@@ -112,7 +118,7 @@ export class Roster {
     }
     for (const transaction of this.transactions.values()) {
       for (const branch of transaction.branches) {
-        if (branch.resource !== request.resource || sameDatabase(branch, request)) continue;
+        if (branch.resource !== request.resource || canFinish(request, branch)) continue;
         const mayBeOwed = transaction.state === "committing" ? isUnfinished(branch) : transaction.state !== "aborting";
         if (mayBeOwed && branch.progress !== "abandoned") throw refuse(`the unfinished branch ${branch.id}`, branch);
       }

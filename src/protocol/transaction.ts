@@ -35,6 +35,8 @@ export interface Answer {
   readonly abort?: Abort;
   readonly pendingBranches?: BranchName[];
   readonly heuristicBranches?: BranchName[];
+  /** Of the branch that a sweep asked about. */
+  readonly receipt?: string;
 }
 
 export type Command =
@@ -63,7 +65,7 @@ export interface Branch extends Scheduled {
   finishedAt: number | undefined;
   attempts: number;
   lastError: string;
-  /** Who got its latest command. */
+  /** Who was last sent its commit. */
   sentTo: Participant | undefined;
 }
 

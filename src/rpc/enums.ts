@@ -36,4 +36,5 @@ export const completions = new WireEnum({
   done: "COMPLETION_DONE",
   failed: "COMPLETION_FAILED",
   heuristic: "COMPLETION_HEURISTIC",
+  "under-way": "COMPLETION_UNDER_WAY",
 });

@@ -11,3 +11,4 @@ export type { RegisterReply, RegisterReply__Output } from "./generated/unanim/v1
 export type { Result, Result__Output } from "./generated/unanim/v1/Result";
 export type { Results, Results__Output } from "./generated/unanim/v1/Results";
 export type { Status, Status__Output } from "./generated/unanim/v1/Status";
+export type { VoteRequest } from "./generated/unanim/v1/VoteRequest";

@@ -65,14 +65,18 @@ const OPERATIONS: { [Kind in OperationKind]: Definition<Kind> } = {
   acknowledge: {
     path: coordinatorService.Acknowledge.path,
     resource: ownResource,
-    perform({ coordinator }, request) {
-      const { branchId, resource, detail } = request;
+    perform(session, request) {
+      const { coordinator } = session;
+      const { branchId, resource, participantId, detail } = request;
       const action = actions.fromWire(request.action);
       if (action !== "commit" && action !== "rollback")
         return invalid("the action must be ACTION_COMMIT or ACTION_ROLLBACK");
       const completion = completions.fromWire(request.completion) ?? invalid("the completion is missing");
-      coordinator.run((protocol) => protocol.acknowledge({ branchId, resource, action, completion, detail }));
-      return completion === "heuristic" ? coordinator.confirm().then(() => ({})) : {};
+      const isHeuristic = coordinator.run((protocol) => {
+        const senders = session.senders(protocol.roster, resource, participantId);
+        return protocol.acknowledge({ branchId, resource, action, completion, detail }, senders);
+      });
+      return isHeuristic ? coordinator.confirm().then(() => ({})) : {};
     },
   },
   getOutcome: {
@@ -126,8 +130,14 @@ function askAndWait(session: Session, question: (protocol: Protocol, reply: (ans
 }
 
 function outcomeResult(session: Session, answer: Answer): Reply {
-  const { abort, pendingBranches, heuristicBranches } = answer;
-  const outcome: OutcomeReply = { outcome: outcomes.toWire(answer.outcome), abort, pendingBranches, heuristicBranches };
+  const { abort, pendingBranches, heuristicBranches, receipt } = answer;
+  const outcome: OutcomeReply = {
+    outcome: outcomes.toWire(answer.outcome),
+    abort,
+    pendingBranches,
+    heuristicBranches,
+    receipt,
+  };
   return whenSure(session, answer, { outcome });
 }
 

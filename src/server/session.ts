@@ -1,7 +1,7 @@
 import type { Coordinator } from "../coordinator/coordinator";
 import type { Occupant, Seat } from "../coordinator/seat";
 import type { AttachRequest } from "../protocol/requests";
-import type { Participant } from "../protocol/roster";
+import type { Participant, Roster } from "../protocol/roster";
 import { Refusal } from "../refusal";
 import { actions } from "../rpc/enums";
 import type { Command } from "../rpc/messages";
@@ -17,6 +17,7 @@ export interface SessionOutput {
 export class Session implements Occupant {
   readonly coordinator: Coordinator;
   private readonly participants = new Set<Participant>();
+  private hasAskedToAttach = false;
 
   constructor(
     private readonly seat: Seat,
@@ -28,6 +29,7 @@ export class Session implements Occupant {
 
   attach(request: AttachRequest): void {
     const { resource, participantId } = request;
+    this.hasAskedToAttach = true;
     this.coordinator.run((protocol) => {
       const earlier = protocol.roster.find(resource, participantId);
       if (earlier && this.participants.has(earlier)) return;
@@ -55,6 +57,15 @@ export class Session implements Occupant {
       const participant = protocol.roster.find(resource, participantId);
       if (participant && this.participants.delete(participant)) protocol.detach(participant);
     });
+  }
+
+  /** The attached participants that a request may have come from. Undefined if there is no telling. */
+  senders(roster: Roster, resource: string, participantId: string): Participant[] | undefined {
+    if (participantId !== "") {
+      const participant = roster.find(resource, participantId);
+      return participant ? [participant] : [];
+    }
+    return this.hasAskedToAttach ? [...this.participants].filter((own) => own.resource === resource) : undefined;
   }
 
   evict(refusal: Refusal): void {

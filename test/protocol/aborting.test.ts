@@ -50,7 +50,7 @@ test("a branch that prepares after the rollback went out is told so by the answe
   expect(order.vote("yes").outcome).toBe("aborted");
 });
 
-test("a rollback is sent once, and its caller waits at most five seconds for it", () => {
+test("with no sibling a rollback is sent once, and its caller waits at most five seconds for it", () => {
   const { stage, orders } = shop();
   const tx = stage.begin();
   const order = orders.join(tx);
@@ -62,6 +62,59 @@ test("a rollback is sent once, and its caller waits at most five seconds for it"
   expect(stage.said()).toEqual(["to caller: aborted (changed my mind)"]);
   expect(stage.protocol.ledger.transactions.size).toBe(0);
   expect(order.sweep()).toBe("aborted");
+});
+
+describe("a rollback goes on to the siblings", () => {
+  function aborting(siblings = ["second", "third"]) {
+    const { stage, orders } = shop();
+    const tx = stage.begin();
+    const order = orders.join(tx);
+    for (const name of siblings) stage.attach(name, "orders");
+    stage.rollback(tx, "no");
+    expect(stage.said()).toEqual(["to orders: rollback orders"]);
+    return { stage, orders, order };
+  }
+
+  test("after each second of silence, until one has done it", () => {
+    const { stage, order } = aborting(["second", "third", "fourth"]);
+    stage.pass(950);
+    expect(stage.said()).toEqual([]);
+    stage.pass(1050);
+    expect(stage.said()).toEqual(["to second: rollback orders", "to third: rollback orders"]);
+    order.acknowledge("rollback", "done", "", "third");
+    stage.pass(10_000);
+    expect(stage.said()).toEqual(["to caller: aborted (no)"]);
+  });
+
+  test("at once when it fails, and the caller waits until all have failed", () => {
+    const { stage, order } = aborting();
+    for (const by of ["orders", "orders", "second", "orders"]) order.acknowledge("rollback", "failed", "down", by);
+    expect(stage.said()).toEqual(["to second: rollback orders", "to third: rollback orders"]);
+    order.acknowledge("rollback", "failed", "down", "third");
+    expect(stage.said()).toEqual(["to caller: aborted (no)"]);
+  });
+
+  test("at once when its participant is lost", () => {
+    const { stage, orders } = aborting();
+    orders.leave();
+    expect(stage.said()).toEqual(["to second: rollback orders"]);
+  });
+
+  test("that attach while the transaction is aborting, and to none after that", () => {
+    const { stage } = aborting([]);
+    stage.pass(2500);
+    stage.attach("late", "orders");
+    stage.pass(2500);
+    stage.attach("too late", "orders");
+    stage.pass(10_000);
+    expect(stage.said()).toEqual(["to late: rollback orders", "to caller: aborted (no)"]);
+  });
+
+  test("but not to a whole fleet whose database is down", () => {
+    const { stage, order } = aborting(Array.from({ length: 50 }, (_, index) => `sibling ${index}`));
+    for (let failures = 0; failures < 50; failures++) order.acknowledge("rollback", "failed");
+    expect(stage.said().filter((line) => line.endsWith("rollback orders"))).toHaveLength(4);
+  });
 });
 
 test("a shutdown aborts the undecided and spares the decided", () => {

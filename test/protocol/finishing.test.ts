@@ -109,6 +109,69 @@ describe("one name, one database", () => {
   });
 });
 
+describe("a branch that names its database", () => {
+  function withSiblingThatNamesNone() {
+    const { stage } = shop();
+    const first = stage.attach("first", "ledger", "db-1");
+    stage.attach("nameless", "ledger");
+    return { stage, first };
+  }
+
+  test("is never sent to a sibling that names none, to commit or to roll back", () => {
+    const { stage, first } = withSiblingThatNamesNone();
+    first.join(stage.begin());
+    stage.decided(first);
+    first.leave();
+    stage.pass(60_000);
+    expect(stage.said()).toEqual([]);
+    stage.attach("again", "ledger", "db-1");
+    expect(stage.said()).toEqual(["to again: commit ledger"]);
+  });
+
+  test.each([
+    ["done", "nameless"],
+    ["heuristic", "nameless"],
+    ["done", "never attached"],
+    ["done", ""],
+  ] as const)("is not finished by %s from %j", (completion, by) => {
+    const { stage, first } = withSiblingThatNamesNone();
+    const { branches } = stage.decided(first);
+    first.leave();
+    expect(refusalOf(() => branches[0].acknowledge("commit", completion, "", by))).toMatch(/the database "db-1"/);
+    expect([stage.said(), stage.unwritten]).toEqual([[], []]);
+  });
+
+  test("is still rolled back by a real sibling after that one says it has", () => {
+    const { stage, first } = withSiblingThatNamesNone();
+    stage.attach("second", "ledger", "db-1");
+    const tx = stage.begin();
+    const branch = first.join(tx);
+    stage.rollback(tx);
+    branch.acknowledge("rollback", "done", "", "nameless");
+    stage.pass(1000);
+    expect(stage.said()).toEqual(["to first: rollback ledger", "to second: rollback ledger"]);
+  });
+});
+
+describe("a branch that names no database", () => {
+  test.each([
+    ["one that names its own, which may be another, and is never forgotten", "db-1", "committed"],
+    ["one that names none either, and is forgotten as usual", "", "forgotten"],
+  ])("is finished by %s", (_by, databaseId, later) => {
+    const { stage } = shop({ retentionMs: 1000 });
+    const old = stage.attach("old", "ledger");
+    const { branches } = stage.decided(old);
+    old.leave();
+    stage.attach("new", "ledger", databaseId);
+    branches[0].acknowledge("commit", "done", "", "new");
+    expect(stage.said()).toEqual(["to new: commit ledger", "log: release the decision"]);
+    stage.pass(10_000);
+    stage.sync();
+    stage.crash();
+    expect(branches[0].sweep()).toBe(later);
+  });
+});
+
 describe("recovering", () => {
   test("a decision is delivered again in full, with its receipts, while new transactions run", () => {
     const { stage, orders, stock } = shop();

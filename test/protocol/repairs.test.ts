@@ -63,3 +63,52 @@ describe("abandoning a resource", () => {
     expect(refusalOf(() => stage.protocol.repairs.abandon(tx, "orders"))).toMatch(/^NOT_FOUND/);
   });
 });
+
+describe.each([
+  ["commit", "committed", "aborted"],
+  ["rollback", "aborted", "committed"],
+] as const)("an order to %s that the log has lost", (action, right, wrong) => {
+  function lost() {
+    const { stage, orders, stock } = shop();
+    const backup = stage.backUp();
+    const tx = stage.begin();
+    const [order, item] = [orders.join(tx), stock.join(tx)];
+    stage.restore(backup);
+    const resolve = (resolution) => stage.protocol.repairs.resolve(tx, resolution);
+    const heuristics = () => [...stage.protocol.ledger.heuristics].map(({ branchId }) => branchId);
+    return { stage, tx, order, item, resolve, heuristics };
+  }
+
+  test.each(["under-way", "failed", "done"] as const)("and that is %s cannot be resolved against", (completion) => {
+    const { order, resolve, heuristics } = lost();
+    order.acknowledge(action, completion);
+    expect(refusalOf(() => resolve(wrong))).toMatch(new RegExp(`${order.branchId}.*resolve it as ${right}`));
+    resolve(right);
+    order.acknowledge(action);
+    expect(heuristics()).toEqual([]);
+  });
+
+  test.each(["under-way", "failed", "done", "heuristic"] as const)(
+    "and that is %s only after the wrong resolution is a heuristic outcome",
+    (completion) => {
+      const { order, resolve, heuristics } = lost();
+      resolve(wrong);
+      expect(order.acknowledge(action, completion)).toBe(true);
+      expect(heuristics()).toEqual([order.branchId]);
+    },
+  );
+
+  test("and whose branch had ended the other way is a heuristic outcome at once", () => {
+    const { order, heuristics } = lost();
+    order.acknowledge(action, "heuristic");
+    expect(heuristics()).toEqual([order.branchId]);
+  });
+
+  test("does not block every resolution if another goes the other way", () => {
+    const { order, item, resolve, heuristics } = lost();
+    order.acknowledge(action);
+    item.acknowledge(action === "commit" ? "rollback" : "commit");
+    resolve(wrong);
+    expect(heuristics()).toEqual([order.branchId]);
+  });
+});

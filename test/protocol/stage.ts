@@ -149,7 +149,11 @@ export class Stage {
         action: AcknowledgeRequest["action"],
         completion: AcknowledgeRequest["completion"] = "done",
         detail = "",
-      ) => this.protocol.acknowledge({ branchId, resource, action, completion, detail }),
+        by = "",
+      ) => {
+        const senders = by ? [this.protocol.roster.find(resource, by)].filter(Boolean) : undefined;
+        return this.protocol.acknowledge({ branchId, resource, action, completion, detail }, senders);
+      },
       sweep: () => this.protocol.outcomeOfPrepared({ branchId, resource }).outcome,
     };
   }

@@ -14,7 +14,8 @@ export function diagnose(scene: Scene, facts: Facts): Finding {
   const hasHeuristic = scene.protocol.ledger.heuristics.of(facts.id) !== undefined;
   const findings = [
     ...(hasHeuristic ? [heuristic(facts)] : []),
-    ...(live ? [inProgress(scene, live)] : hasHeuristic ? [] : [notInProgress(facts)]),
+    ...(live ? [inProgress(scene, live)] : []),
+    ...(facts.outcome === "unknown" ? [unknown(scene, facts)] : live || hasHeuristic ? [] : [finished(facts)]),
   ];
   return {
     diagnosis: findings.map(({ diagnosis }) => diagnosis).join(" "),
@@ -92,25 +93,38 @@ function committing(scene: Scene, { id, branches }: Transaction): Finding {
 
 function heuristic({ id, outcome, branches }: Facts): Finding {
   const resources = resourcesOf(branches.filter(({ state }) => state === "heuristic"));
-  const byHand =
-    outcome === "committed" ? "rolled back" : outcome === "aborted" ? "committed" : "finished the other way";
+  const ending =
+    outcome === "committed"
+      ? "was rolled back or lost"
+      : outcome === "aborted"
+        ? "was committed"
+        : "ended the other way";
   return {
-    diagnosis: `Its outcome is ${outcome}, but its work in ${resources} was ${byHand} by hand, so the data may disagree.`,
+    diagnosis:
+      `Its outcome is ${outcome}, but its work in ${resources} ${ending}, so the data may disagree. ` +
+      "That happens by hand, in a failover of the database, or after a wrong resolve.",
     remedies: [remedy("Repair the data yourself, then take it off the list.", `unanim tx dismiss ${id}`)],
   };
 }
 
-function notInProgress({ id, outcome }: Facts): Finding {
-  if (outcome === "unknown") {
-    return {
-      diagnosis: "This log cannot tell its outcome: it is another log's, or from a period that this log has lost.",
-      remedies: [
-        remedy("If another coordinator owns it, leave it to that one. Otherwise look for its work in every database."),
-        remedy("If any of its branches has committed:", `unanim resolve ${id} committed`),
-        remedy("If none has, and no caller was told that it committed:", `unanim resolve ${id} aborted`),
-      ],
-    };
+function unknown(scene: Scene, { id }: Facts): Finding {
+  const diagnosis = "This log cannot tell its outcome: it is another log's, or from a period that this log has lost.";
+  const order = scene.protocol.ledger.lostOrders.of(id);
+  if (order) {
+    const advice = `A participant of ${quote(order.resource)} had already been told that it ${order.resolution}:`;
+    return { diagnosis, remedies: [remedy(advice, `unanim resolve ${id} ${order.resolution}`)] };
   }
+  return {
+    diagnosis,
+    remedies: [
+      remedy("If another coordinator owns it, leave it to that one. Otherwise look for its work in every database."),
+      remedy("If any of its branches has committed:", `unanim resolve ${id} committed`),
+      remedy("If none has, and no caller was told that it committed:", `unanim resolve ${id} aborted`),
+    ],
+  };
+}
+
+function finished({ outcome }: Facts): Finding {
   const summary = outcome === "forgotten" ? "Finished too long ago to remember how" : `Finished: ${outcome}`;
   const action = outcome === "committed" ? "commits it" : "rolls it back";
   return {

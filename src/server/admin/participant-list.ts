@@ -20,7 +20,7 @@ export function listParticipants(scene: Scene, { resource, after }: Partial<Part
       databaseId: participant.databaseId,
       attachedAt: scene.timestamp(participant.attachedAt),
       working: participant.unvoted.size,
-      finishing: participant.inFlight.size,
+      finishing: participant.inFlight.size + participant.owedRollbacks.size,
     })),
     unserved: unserved.slice(0, MAX_PAGE_SIZE),
     next: following.length > page.length ? (page.at(-1)?.place ?? "") : "",

@@ -88,7 +88,7 @@ function stateOf({ progress, vote, transaction, lastError }: Branch): string {
   if (progress === "abandoned" || progress === "heuristic") return progress;
   if (vote === "no") return "failed";
   if (vote === "read-only") return vote;
-  // A rollback is sent only once, so one that failed is left to the participant's sweep.
+  // A rollback that nobody could do is left to the participants' sweeps.
   if (isAborting) return progress === "done" && lastError === "" ? "rolled-back" : "rolling-back";
   if (progress === "none") return vote === "yes" ? "prepared" : "working";
   return progress === "done" ? "committed" : "committing";

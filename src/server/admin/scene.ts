@@ -1,6 +1,6 @@
 import type { Coordinator } from "../../coordinator/coordinator";
 import type { Protocol } from "../../protocol/protocol";
-import { sameDatabase } from "../../protocol/roster";
+import { canFinish } from "../../protocol/roster";
 import type { Branch, Transaction } from "../../protocol/transaction";
 import type { UnknownBranch } from "../../protocol/unknown-branches";
 import type { Clock } from "../../protocol/world";
@@ -51,7 +51,7 @@ export class Scene {
   /** Whether any attached participant could finish the branch. */
   isServed(branch: Branch): boolean {
     for (const participant of this.protocol.roster.of(branch.resource).values()) {
-      if (sameDatabase(participant, branch)) return true;
+      if (canFinish(participant, branch)) return true;
     }
     return false;
   }

@@ -49,7 +49,7 @@ export function overviewOf(scene: Scene): Overview {
         participants: participants.length,
         someIds: participants.slice(0, SHOWN_PARTICIPANTS_PER_RESOURCE).map(({ id }) => id),
         working: participants.reduce((total, { unvoted }) => total + unvoted.size, 0),
-        finishing: participants.reduce((total, { inFlight }) => total + inFlight.size, 0),
+        finishing: participants.reduce((total, one) => total + one.inFlight.size + one.owedRollbacks.size, 0),
       };
     }),
   };

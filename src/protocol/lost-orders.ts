@@ -1,0 +1,74 @@
+import { Refusal } from "../refusal";
+import type { Heuristics } from "./heuristics";
+import type { History, Resolution } from "./history";
+import type { AcknowledgeRequest } from "./requests";
+import type { BranchName } from "./transaction";
+import type { World } from "./world";
+
+const RESOLUTION_OF = { commit: "committed", rollback: "aborted" } as const;
+
+type Order = BranchName & Pick<AcknowledgeRequest, "action">;
+
+/**
+ * Orders that this log has no record of giving, heard of from the participants that got them. Such an order shows how an
+ * unknown transaction was decided, and may still be on its way to a database in which an operator sees the branch prepared.
+ */
+export class LostOrders {
+  /** By transaction, oldest first. At most one of each action. */
+  private readonly orders = new Map<string, Order[]>();
+
+  constructor(
+    private readonly world: World,
+    private readonly history: History,
+    private readonly heuristics: Heuristics,
+  ) {}
+
+  /** The order that settles the transaction, unless there is none or there are orders both ways. */
+  of(transactionId: string): (Order & { resolution: Resolution }) | undefined {
+    const [order, other] = this.orders.get(transactionId) ?? [];
+    return order && !other ? { ...order, resolution: RESOLUTION_OF[order.action] } : undefined;
+  }
+
+  /** Says whether the order goes against a resolution, which makes it a heuristic outcome. */
+  hear(transactionId: string, { branchId, resource, action }: Order): boolean {
+    const order = { branchId, resource, action };
+    const resolution = this.history.resolutionOf(transactionId);
+    if (resolution) return this.reportIfAgainst(order, resolution);
+    const known = this.orders.get(transactionId) ?? [];
+    if (known.some((other) => other.action === action)) return false;
+    this.orders.set(transactionId, [...known, order]);
+    const [oldest] = this.orders.keys();
+    if (oldest && this.orders.size > this.world.limits.maxUnknownBranches) this.orders.delete(oldest);
+    return false;
+  }
+
+  /** Refuses a resolution that goes against the orders. With orders both ways any does, so it is reported instead. */
+  resolve(transactionId: string, resolution: Resolution): void {
+    const order = this.of(transactionId);
+    if (order && order.resolution !== resolution) {
+      throw new Refusal(
+        "FAILED_PRECONDITION",
+        `${transactionId} cannot be resolved as ${resolution}: before this log lost it, a participant was ordered to ` +
+          `${verbOf(order)} ${order.branchId}, and has done so or still may; resolve it as ${order.resolution}`,
+      );
+    }
+    for (const each of this.orders.get(transactionId) ?? []) this.reportIfAgainst(each, resolution);
+    this.orders.delete(transactionId);
+  }
+
+  private reportIfAgainst(order: Order, resolution: Resolution): boolean {
+    if (RESOLUTION_OF[order.action] === resolution) return false;
+    this.heuristics.record({
+      branchId: order.branchId,
+      resource: order.resource,
+      action: resolution === "committed" ? "commit" : "rollback",
+      detail: `it was resolved as ${resolution}, but its participant had been ordered to ${verbOf(order)} this branch`,
+      reportedAt: this.world.clock.wallClock(),
+    });
+    return true;
+  }
+}
+
+function verbOf({ action }: Order): string {
+  return action === "commit" ? "commit" : "roll back";
+}
