@@ -12,7 +12,7 @@ type Trace = { state: "never-prepared" } | { state: "prepared"; receipt: string 
 const MAX_TRACES = 10_000;
 
 /** The life of a branch, which is the same in every SQL database. */
-export class SqlResource<Handle> implements Required<Resource<Handle>> {
+export class SqlResource<Handle> implements Resource<Handle> {
   private opened: Database<Handle> | undefined;
   private readonly branches = new Map<string, Branch<Handle>>();
   private readonly traces = new Map<string, Trace>();

@@ -39,7 +39,7 @@ export interface BranchName {
 export interface CommitResult {
   /** The branches that have not applied the commit yet. They will. */
   readonly pendingBranches: readonly BranchName[];
-  /** The branches that someone rolled back by hand. */
+  /** The branches that will never apply it: rolled back by hand, or lost in a failover of their database. */
   readonly heuristicBranches: readonly BranchName[];
 }
 
@@ -74,7 +74,8 @@ export interface Participant<Handle> {
 export interface Client {
   /**
    * Runs the callback once, and commits. If the callback throws, this rolls back and rethrows. Otherwise it resolves with
-   * the callback's value, or rejects with `TransactionAbortedError` or `OutcomeUnknownError`.
+   * the callback's value, or rejects with `TransactionAbortedError` or `OutcomeUnknownError`. After an abort or the deadline
+   * it waits only a few seconds for the callback.
    */
   transaction<Value>(work: Work<{ readonly id: string }, Value>, options?: TransactionOptions): Promise<Value>;
   begin(options?: BeginOptions): Promise<Transaction>;

@@ -5,11 +5,16 @@ import type { Work } from "./api";
 import type { BusyMap } from "./busy-map";
 import type { Connection } from "./connection";
 import { TransactionAbortedError, UnanimError } from "./errors";
-import { abortedError, reasonOf } from "./failures";
+import { abortedError, codeOf, DEADLINE_SLACK_MS, reasonOf } from "./failures";
 import type { Finisher } from "./finisher";
+import { GracePeriod } from "./grace-period";
+import type { NoVotes } from "./no-votes";
 import type { Resource } from "./resource";
 import type { Settings } from "./settings";
 import type { LocalTransaction } from "./transaction";
+
+/** Shorter than its transaction's, so that the branch's error comes out through the callback. */
+const GRACE_MS = 3000;
 
 /** What a branch needs of its participant. */
 export interface BranchHost<Handle> {
@@ -18,6 +23,7 @@ export interface BranchHost<Handle> {
   readonly participantId: string;
   readonly resource: Resource<Handle>;
   readonly connection: Connection;
+  readonly noVotes: NoVotes;
   readonly finisher: Finisher;
   readonly settings: Settings;
   /** The branches that have neither voted yes nor finished cleaning up. */
@@ -39,6 +45,9 @@ export class Branch<Handle> {
   private handle: Handle | undefined;
   private failure: { readonly error: unknown } | undefined;
   private earlyRollback: Promise<void> | undefined;
+  private readonly grace: GracePeriod;
+  /** Set if only this branch's no stands between its transaction and a commit. */
+  private noVoteHeard: Promise<void> | undefined;
 
   /** `local` is the transaction, if this client began it and has yet to ask for its commit. */
   constructor(
@@ -47,11 +56,55 @@ export class Branch<Handle> {
     private readonly local: LocalTransaction | undefined,
   ) {
     this.id = formatBranchId(transactionId, host.tag, host.settings.runtime.randomToken(BRANCH_UNIQUE_LENGTH));
-    this.deadline = local?.deadline ?? 0;
+    this.deadline = local?.deadline ?? Infinity;
+    this.grace = new GracePeriod(host.settings.runtime, GRACE_MS);
     local?.branchStarted();
   }
 
   async run<Value>(work: Work<Handle, Value>, holdOpen: boolean): Promise<Value> {
+    try {
+      return await this.grace.limit(this.perform(work, holdOpen), () => this.stopWaiting());
+    } catch (error) {
+      // The caller may swallow this error. Its commit, on another stream, must not overtake the no.
+      await this.noVoteHeard;
+      throw error;
+    }
+  }
+
+  /** The coordinator may be out of reach, and a branch that has not voted can always abort. */
+  tick(now: number): void {
+    if (this.failure || now < this.deadline + DEADLINE_SLACK_MS) return;
+    this.abort(this.blamed("the time-out passed before it voted"));
+  }
+
+  prepareAsked(): void {
+    this.prepareWasAsked = true;
+    if (this.stage === "held") this.prepareAndVote().catch((error: unknown) => this.giveUp(error));
+  }
+
+  /** The coordinator aborts the transaction when it loses a participant whose registered branch has not voted. */
+  connectionLost(): void {
+    if (this.isRegistered) this.abort(this.blamed("its participant lost the coordinator before it voted"));
+  }
+
+  /** Frees the branch's locks as soon as the resource allows. `run` rejects once the work has ended, or had its grace. */
+  abort(error: UnanimError): void {
+    if (this.failure || this.stage === "ended") return;
+    const { resource, finisher, settings } = this.host;
+    this.voteNo(error);
+    if (this.stage === "held") {
+      void this.giveUp(error);
+    } else if (this.stage === "working") {
+      this.earlyRollback = finisher.finish("rollback", this.id);
+    } else if (this.stage === "beginning" || this.stage === "preparing") {
+      const interrupt = async (): Promise<void> => resource.interrupt?.(this.id);
+      interrupt().catch((cause: unknown) =>
+        settings.report("RESOURCE_FAILED", `${this.id} could not be interrupted`, cause),
+      );
+    }
+  }
+
+  private async perform<Value>(work: Work<Handle, Value>, holdOpen: boolean): Promise<Value> {
     const { resource, settings, running } = this.host;
     running.set(this.id, this);
     const registration = this.failure ? undefined : this.register();
@@ -75,31 +128,10 @@ export class Branch<Handle> {
     }
   }
 
-  prepareAsked(): void {
-    this.prepareWasAsked = true;
-    if (this.stage === "held") this.prepareAndVote().catch((error: unknown) => this.giveUp(error));
-  }
-
-  /** The coordinator aborts the transaction when it loses a participant whose registered branch has not voted. */
-  connectionLost(): void {
-    if (this.isRegistered) this.abort(this.blamed("its participant lost the coordinator before it voted"));
-  }
-
-  /** Frees the branch's locks as soon as the resource allows. `run` rejects with the error once the work has ended. */
-  abort(error: UnanimError): void {
-    if (this.failure || this.stage === "ended") return;
-    const { resource, finisher, settings } = this.host;
-    this.voteNo(error);
-    if (this.stage === "held") {
-      void this.giveUp(error);
-    } else if (this.stage === "working") {
-      this.earlyRollback = finisher.finish("rollback", this.id);
-    } else if (this.stage === "beginning" || this.stage === "preparing") {
-      const interrupt = async (): Promise<void> => resource.interrupt?.(this.id);
-      interrupt().catch((cause: unknown) =>
-        settings.report("RESOURCE_FAILED", `${this.id} could not be interrupted`, cause),
-      );
-    }
+  /** Clean-up goes on behind the caller's back. Work that may never end has had its rollback, so it is let go. */
+  private stopWaiting(): never {
+    if (this.stage === "working") this.host.running.delete(this.id);
+    throw this.failure?.error;
   }
 
   private register(): Promise<void> {
@@ -156,13 +188,17 @@ export class Branch<Handle> {
   }
 
   private voteNo(error: unknown): void {
-    const { connection, name } = this.host;
+    const { noVotes, name } = this.host;
     this.failure = { error };
+    this.grace.start();
     const isAbort = error instanceof TransactionAbortedError && error.transactionId === this.transactionId;
-    this.local?.branchFailed(isAbort ? error : this.blamed(reasonOf(error), error));
+    this.local?.fail(isAbort ? error : this.blamed(reasonOf(error), error));
     // Repeated on a new stream, since the coordinator may not have heard of this branch at all.
     const vote = { branchId: this.id, resource: name, vote: votes.toWire("no"), reason: reasonOf(error) };
-    connection.call({ vote }).catch(() => undefined);
+    if (this.isRegistered || this.local) return void this.host.connection.call({ vote }).catch(() => undefined);
+    const heard = noVotes.send(vote);
+    // A Register that found no coordinator has used up the time that a call may wait for one.
+    if (codeOf(error, "INTERNAL") !== "UNAVAILABLE") this.noVoteHeard = heard;
   }
 
   private blamed(reason: string, cause?: unknown): TransactionAbortedError {

@@ -6,7 +6,8 @@ import { runWithId } from "./ambient";
 import type { BeginOptions, Client, ConnectOptions, Outcome, Participant, TransactionOptions, Work } from "./api";
 import { Connection, type ConnectionListener } from "./connection";
 import { UnanimError } from "./errors";
-import { closedError, fromGrpc, reasonOf } from "./failures";
+import { closedError, fromGrpc } from "./failures";
+import { NoVotes } from "./no-votes";
 import { OpenTransactions } from "./open-transactions";
 import { AttachedParticipant, CLOSE_WAIT_MS } from "./participant";
 import type { Resource } from "./resource";
@@ -28,6 +29,7 @@ export interface Surroundings {
 export class UnanimClient implements Client {
   private readonly settings: Settings;
   private readonly connection: Connection;
+  private readonly noVotes: NoVotes;
   private readonly transactions = new OpenTransactions();
   private readonly participants = new Map<string, ConnectionListener & { close(): Promise<void> }>();
   private closing: Promise<void> | undefined;
@@ -42,22 +44,20 @@ export class UnanimClient implements Client {
       connected: () => this.participants.forEach((participant) => participant.connected()),
       disconnected: () => this.participants.forEach((participant) => participant.disconnected()),
       command: (command) => this.participants.get(command.participantId)?.command(command),
+      tick: (now) => {
+        this.participants.forEach((participant) => participant.tick(now));
+        this.transactions.tick(now);
+      },
     });
+    this.noVotes = new NoVotes(this.connection, () => new Connection(addresses, surroundings.transport, this.settings));
   }
 
   transaction<Value>(work: Work<{ readonly id: string }, Value>, options: TransactionOptions = {}): Promise<Value> {
     return traced("unanim.transaction", {}, async (span) => {
       duration("applyWaitMs", options.applyWaitMs, 0);
       const transaction = await this.begin(options);
-      const { id } = transaction;
-      span.setAttribute("unanim.transaction.id", id);
-      let value: Value;
-      try {
-        value = await runWithId(id, () => work({ id }));
-      } catch (error) {
-        await transaction.rollback(reasonOf(error));
-        throw error;
-      }
+      span.setAttribute("unanim.transaction.id", transaction.id);
+      const value = await transaction.run(work);
       const result = await transaction.commit(options);
       callListener(options.onCommitted, result, (error) =>
         this.settings.report("INTERNAL", "onCommitted threw", error),
@@ -71,44 +71,14 @@ export class UnanimClient implements Client {
     this.checkOpen();
     const { begin } = await connection.call({ begin: { timeoutMs: duration("timeoutMs", timeoutMs), label } });
     if (!begin) throw new UnanimError("INTERNAL", "the coordinator gave no transaction id");
-    const now = settings.runtime.now();
-    const transaction = new LocalTransaction(
-      begin.transactionId,
-      now + begin.timeoutMs,
-      connection,
-      settings,
-      transactions,
-    );
-    transactions.add(transaction, now);
+    const transaction = new LocalTransaction(begin.transactionId, begin.timeoutMs, connection, settings, transactions);
+    transactions.add(transaction);
     return transaction;
   }
 
-  async participant<Handle>(name: string, resource: Resource<Handle>): Promise<Participant<Handle>> {
-    const { connection, settings, transactions } = this;
-    this.checkOpen();
-    checkResource(name, resource);
-    const participantId = `${this.surroundings.processName}-${settings.runtime.randomToken(8)}`;
-    const databaseId = (await resource.open?.())?.databaseId;
-    const closed = (): void => void this.participants.delete(participantId);
-    const participant = new AttachedParticipant({
-      name,
-      participantId,
-      databaseId,
-      resource,
-      connection,
-      settings,
-      transactions,
-      closed,
-    });
-    this.participants.set(participantId, participant);
-    try {
-      this.checkOpen();
-      await participant.start();
-      return participant;
-    } catch (error) {
-      await participant.close().catch(() => undefined);
-      throw error;
-    }
+  participant<Handle>(name: string, resource: Resource<Handle>): Promise<Participant<Handle>> {
+    // Its timers and connections outlive this call, and must not inherit its transaction.
+    return runWithId(undefined, () => this.attach(name, resource));
   }
 
   async outcome(id: string): Promise<Outcome> {
@@ -127,7 +97,36 @@ export class UnanimClient implements Client {
   }
 
   close(): Promise<void> {
-    return (this.closing ??= this.shutDown());
+    return (this.closing ??= runWithId(undefined, () => this.shutDown()));
+  }
+
+  private async attach<Handle>(name: string, resource: Resource<Handle>): Promise<Participant<Handle>> {
+    const { connection, noVotes, settings, transactions } = this;
+    this.checkOpen();
+    checkResource(name, resource);
+    const participantId = `${this.surroundings.processName}-${settings.runtime.randomToken(8)}`;
+    const databaseId = (await resource.open?.())?.databaseId;
+    const closed = (): void => void this.participants.delete(participantId);
+    const participant = new AttachedParticipant({
+      name,
+      participantId,
+      databaseId,
+      resource,
+      connection,
+      noVotes,
+      settings,
+      transactions,
+      closed,
+    });
+    this.participants.set(participantId, participant);
+    try {
+      this.checkOpen();
+      await participant.start();
+      return participant;
+    } catch (error) {
+      await participant.close().catch(() => undefined);
+      throw error;
+    }
   }
 
   private async shutDown(): Promise<void> {

@@ -19,6 +19,8 @@ export interface ConnectionListener {
   connected(): void;
   disconnected(): void;
   command(command: Command__Output): void;
+  /** Called every `TICK_MS`, connected or not. */
+  tick(now: number): void;
 }
 
 interface Call {
@@ -46,7 +48,7 @@ export class Connection {
     addresses: readonly string[],
     private readonly transport: Transport,
     private readonly settings: Settings,
-    private readonly listener: ConnectionListener,
+    private readonly listener?: ConnectionListener,
   ) {
     this.addresses = new AddressBook(addresses);
     this.pacer = new Pacer(settings.runtime, (item) => this.receive(item));
@@ -122,24 +124,24 @@ export class Connection {
     this.addresses.connected(url);
     this.problems.clear();
     const unanswered = this.calls.values();
-    this.listener.connected();
+    this.listener?.connected();
     for (const { operation } of unanswered) this.stream?.send(operation);
   }
 
   private lost(url: string, wasUp: boolean, ending: Ending): void {
     this.stream = undefined;
     // An answer must not count once its stream is gone: a branch would believe that it is still registered.
-    for (const item of this.pacer.takeWaiting()) if ("action" in item) this.listener.command(item);
+    for (const item of this.pacer.takeWaiting()) if ("action" in item) this.listener?.command(item);
     const isNews = this.problems.get(url)?.code !== ending.code && (wasUp || ending.movedTo === undefined);
     this.problems.set(url, ending);
     if (ending.code === status.DEADLINE_EXCEEDED) this.addresses.wasSilent(url);
-    if (wasUp) this.listener.disconnected();
+    if (wasUp) this.listener?.disconnected();
     if (isNews) this.settings.report(fromGrpc(ending).code, `no connection to ${url}: ${ending.message}`);
     if (!this.closed) this.dialNext(ending.movedTo);
   }
 
   private receive(item: Result__Output | Command__Output): void {
-    if ("action" in item) return this.listener.command(item);
+    if ("action" in item) return this.listener?.command(item);
     const call = this.take(item.id);
     if (item.failure) call?.reject(fromGrpc(item.failure));
     else call?.resolve(item);
@@ -149,6 +151,7 @@ export class Connection {
     this.stream?.tick();
     const now = this.settings.runtime.now();
     for (const { id, giveUpAt } of this.calls.values()) if (now >= giveUpAt) this.take(id)?.reject(this.timedOut());
+    this.listener?.tick(now);
   }
 
   private timedOut(): UnanimError {

@@ -1,3 +1,5 @@
+import { shareAcrossCopies } from "../error-identity";
+
 export type ErrorCode =
   | "ABORTED"
   | "OUTCOME_UNKNOWN"
@@ -68,7 +70,10 @@ export class OutcomeUnknownError extends UnanimError {
   }
 }
 
-/** Thrown by a resource that was told to finish a branch one way and finds that it has ended the other way. */
+/**
+ * Thrown by a resource that was told to finish a branch one way and finds that it has ended the other way: someone finished
+ * it by hand, or a failover of the database lost it.
+ */
 export class HeuristicError extends UnanimError {
   override name = "HeuristicError";
 
@@ -76,3 +81,8 @@ export class HeuristicError extends UnanimError {
     super("HEURISTIC", message, options);
   }
 }
+
+shareAcrossCopies(UnanimError, "UnanimError");
+shareAcrossCopies(TransactionAbortedError, "TransactionAbortedError");
+shareAcrossCopies(OutcomeUnknownError, "OutcomeUnknownError");
+shareAcrossCopies(HeuristicError, "HeuristicError");

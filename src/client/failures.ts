@@ -6,6 +6,9 @@ import { type ErrorCode, TransactionAbortedError, UnanimError } from "./errors";
 /** Small enough for any server's message limit. The server cuts it further. */
 const MAX_REASON_BYTES = 4096;
 
+/** The coordinator aborts at the deadline, and knows the reason best. Past this, a client stops waiting to be told. */
+export const DEADLINE_SLACK_MS = 250;
+
 const CODES: Partial<Record<number, ErrorCode>> = {
   [status.INVALID_ARGUMENT]: "INVALID_ARGUMENT",
   [status.FAILED_PRECONDITION]: "FAILED_PRECONDITION",

@@ -1,90 +1,164 @@
 import { actions, completions } from "../rpc/enums";
-import type { Operation } from "../rpc/messages";
+import type { AcknowledgeRequest } from "../rpc/messages";
+import { Acknowledgements } from "./acknowledgements";
 import { BusyMap } from "./busy-map";
 import type { Connection } from "./connection";
+import { HeuristicError } from "./errors";
 import { codeOf, reasonOf } from "./failures";
 import type { Resource } from "./resource";
 import type { Settings } from "./settings";
 
 type Action = "commit" | "rollback";
+type Completion = Parameters<typeof completions.toWire>[0];
+
+interface Order {
+  readonly action: Action;
+  readonly branchId: string;
+  readonly receipt?: string;
+  /** Its transaction is forgotten, so there is no outcome to acknowledge or to contradict. */
+  readonly isForgotten?: boolean;
+}
+
+interface Attempt {
+  readonly order: Order;
+  readonly ended: Promise<void>;
+}
+
+export interface FinisherParts {
+  readonly name: string;
+  readonly participantId: string;
+  readonly resource: Pick<Resource<unknown>, "commit" | "rollback">;
+  readonly connection: Pick<Connection, "isUp" | "notify" | "call">;
+  readonly settings: Settings;
+}
 
 /** Phase two for one resource: applies outcomes and reports how that went. None of its promises rejects. */
 export class Finisher {
-  private readonly inProgress = new BusyMap<string, Promise<void>>();
+  /** By branch. The first of each is running, and the others wait for their turn. */
+  private readonly attempts = new BusyMap<string, Attempt[]>();
   /** A branch that never prepared is in no sweep's list, so a failed rollback is remembered here. */
-  private readonly owedRollbacks = new Set<string>();
+  private readonly failedRollbacks = new Set<string>();
+  /** The coordinator repeats these. They are remembered because one that timed out can still land. */
+  private readonly failedCommits = new Set<string>();
+  private readonly acknowledgements: Acknowledgements;
 
-  constructor(
-    private readonly name: string,
-    private readonly resource: Pick<Resource<unknown>, "commit" | "rollback">,
-    private readonly connection: Connection,
-    private readonly settings: Settings,
-  ) {}
-
-  get isBusy(): boolean {
-    return this.inProgress.size > 0;
+  constructor(private readonly parts: FinisherParts) {
+    this.acknowledgements = new Acknowledgements(parts.connection);
   }
 
-  /** A repeat joins the attempt that is running, whose report answers both. */
+  get isBusy(): boolean {
+    return this.attempts.size > 0;
+  }
+
+  /** A repeat joins the earlier attempt, whose report answers both. Any other order for the branch waits for it. */
   finish(action: Action, branchId: string, receipt?: string): Promise<void> {
-    return this.inProgress.get(branchId) ?? this.start(branchId, this.attempt(action, branchId, receipt));
+    const isRepeatOf = ({ order }: Attempt): boolean =>
+      order.action === action && !order.isForgotten && (receipt === undefined || receipt === order.receipt);
+    return this.attempts.get(branchId)?.find(isRepeatOf)?.ended ?? this.enqueue({ action, branchId, receipt });
   }
 
   /** The branch may have committed since it was listed, so finding it committed is no heuristic outcome. */
   rollBackForgotten(branchId: string): void {
-    if (this.inProgress.get(branchId)) return;
-    const attempt = async (): Promise<void> => this.resource.rollback(branchId);
-    const failed = (error: unknown): void =>
-      void (isHeuristic(error) || this.reportFailure("rollback", branchId, error));
-    void this.start(branchId, attempt().catch(failed));
+    if (!this.attempts.get(branchId)) void this.enqueue({ action: "rollback", branchId, isForgotten: true });
   }
 
   retryRollbacks(): void {
-    for (const branchId of this.owedRollbacks) void this.finish("rollback", branchId);
+    for (const branchId of this.failedRollbacks) void this.finish("rollback", branchId);
   }
 
-  private start(branchId: string, attempt: Promise<void>): Promise<void> {
-    const done = attempt.then(() => void this.inProgress.delete(branchId));
-    this.inProgress.set(branchId, done);
-    return done;
-  }
-
-  private async attempt(action: Action, branchId: string, receipt?: string): Promise<void> {
-    try {
-      await (action === "commit" ? this.resource.commit(branchId, receipt) : this.resource.rollback(branchId));
-      this.owedRollbacks.delete(branchId);
-      this.connection.notify(this.acknowledgement(action, branchId, "done"));
-    } catch (error) {
-      const completion = isHeuristic(error) ? "heuristic" : "failed";
-      const operation = this.acknowledgement(action, branchId, completion, reasonOf(error));
-      if (action === "rollback" && completion === "failed") this.owedRollbacks.add(branchId);
-      else this.owedRollbacks.delete(branchId);
-      this.reportFailure(action, branchId, error);
-      if (completion === "failed") return this.connection.notify(operation);
-      this.connection.call(operation).catch((cause: unknown) => {
-        this.settings.report(codeOf(cause, "INTERNAL"), `the heuristic outcome of ${branchId} was not recorded`, cause);
-      });
+  /** Lists the prepared branches, and forgets the failed commits of those that have ended since. */
+  async listPrepared(list: () => Promise<string[]>): Promise<string[]> {
+    const gone = new Set(this.failedCommits);
+    const prepared = await list();
+    for (const branchId of prepared) gone.delete(branchId);
+    for (const branchId of gone) {
+      this.failedCommits.delete(branchId);
+      this.acknowledgements.send(this.acknowledgement({ action: "commit", branchId }, "under-way"));
     }
+    return prepared;
   }
 
-  private acknowledgement(
-    action: Action,
-    branchId: string,
-    how: "done" | "failed" | "heuristic",
-    detail?: string,
-  ): Operation {
+  /** The coordinator may have lost its log since it gave these orders. An operator must not resolve against them. */
+  connected(): void {
+    const orders: Order[] = [
+      ...this.attempts.values().flatMap((attempts) => attempts.map(({ order }) => order)),
+      ...[...this.failedCommits].map((branchId) => ({ action: "commit" as const, branchId })),
+      ...[...this.failedRollbacks].map((branchId) => ({ action: "rollback" as const, branchId })),
+    ];
+    for (const order of orders.filter(({ isForgotten }) => !isForgotten))
+      this.parts.connection.notify({ acknowledge: this.acknowledgement(order, "under-way") });
+  }
+
+  disconnected(): void {
+    this.acknowledgements.disconnected();
+  }
+
+  tick(): void {
+    this.acknowledgements.tick();
+  }
+
+  private enqueue(order: Order): Promise<void> {
+    const queue = this.attempts.get(order.branchId) ?? [];
+    const run = async (earlier: Attempt | undefined): Promise<void> => {
+      if (earlier) await earlier.ended;
+      await this.carryOut(order, queue);
+      queue.shift();
+      if (queue.length === 0) this.attempts.delete(order.branchId);
+    };
+    const ended = run(queue.at(-1));
+    queue.push({ order, ended });
+    this.attempts.set(order.branchId, queue);
+    return ended;
+  }
+
+  private async carryOut(order: Order, queue: readonly Attempt[]): Promise<void> {
+    const { resource } = this.parts;
+    const { action, branchId, receipt } = order;
+    try {
+      await (action === "commit" ? resource.commit(branchId, receipt) : resource.rollback(branchId));
+    } catch (error) {
+      return isHeuristic(error) ? this.endedTheOtherWay(order, error) : this.failed(order, error);
+    }
+    this.ended(order);
+    // Without its receipt, a commit takes a branch that is gone for done. The attempt that has one will know better.
+    const isSuperseded = queue.slice(1).some((later) => later.order.action === action);
+    if (!order.isForgotten && !isSuperseded) this.acknowledgements.send(this.acknowledgement(order, "done"));
+  }
+
+  private ended({ branchId }: Order): void {
+    this.failedRollbacks.delete(branchId);
+    this.failedCommits.delete(branchId);
+  }
+
+  private failed(order: Order, error: unknown): void {
+    const { name, connection, settings } = this.parts;
+    const { action, branchId } = order;
+    settings.report("RESOURCE_FAILED", `the ${action} of ${branchId} in ${name} will be retried`, error);
+    if (order.isForgotten) return;
+    (action === "commit" ? this.failedCommits : this.failedRollbacks).add(branchId);
+    connection.notify({ acknowledge: this.acknowledgement(order, "failed", reasonOf(error)) });
+  }
+
+  private endedTheOtherWay(order: Order, error: unknown): void {
+    const { name, connection, settings } = this.parts;
+    const { branchId } = order;
+    this.ended(order);
+    if (order.isForgotten) return;
+    settings.report("HEURISTIC", `${branchId} in ${name} had ended the other way`, error);
+    const acknowledge = this.acknowledgement(order, "heuristic", reasonOf(error));
+    connection.call({ acknowledge }, Infinity).catch((cause: unknown) => {
+      settings.report(codeOf(cause, "INTERNAL"), `the heuristic outcome of ${branchId} was not recorded`, cause);
+    });
+  }
+
+  private acknowledgement({ action, branchId }: Order, how: Completion, detail?: string): AcknowledgeRequest {
+    const { name: resource, participantId } = this.parts;
     const completion = completions.toWire(how);
-    return { acknowledge: { branchId, resource: this.name, action: actions.toWire(action), completion, detail } };
-  }
-
-  private reportFailure(action: Action, branchId: string, error: unknown): void {
-    if (isHeuristic(error))
-      this.settings.report("HEURISTIC", `${branchId} in ${this.name} had ended the other way`, error);
-    else this.settings.report("RESOURCE_FAILED", `the ${action} of ${branchId} in ${this.name} will be retried`, error);
+    return { branchId, resource, participantId, action: actions.toWire(action), completion, detail };
   }
 }
 
-/** By name, because a resource may have been built against another copy of this package. */
+/** By name too, for a resource that was built against release 0.1.0, whose errors `instanceof` does not recognise. */
 function isHeuristic(error: unknown): boolean {
-  return (error as Error | undefined)?.name === "HeuristicError";
+  return error instanceof HeuristicError || (error as Error | undefined)?.name === "HeuristicError";
 }

@@ -3,20 +3,22 @@ import type { LocalTransaction } from "./transaction";
 
 const SMALLEST_PRUNE = 1024;
 
-/** The transactions that this client began and that its branches can still join. */
+/** The transactions that this client began and that have not ended. */
 export class OpenTransactions {
   private readonly byId = new BusyMap<string, LocalTransaction>();
   private pruneAtSize = SMALLEST_PRUNE;
 
+  /** One that its branches can still join. */
   find(id: string): LocalTransaction | undefined {
-    return this.byId.get(id);
+    const transaction = this.byId.get(id);
+    return transaction?.commitWasSent ? undefined : transaction;
   }
 
-  add(transaction: LocalTransaction, now: number): void {
+  add(transaction: LocalTransaction): void {
     this.byId.set(transaction.id, transaction);
     if (this.byId.size < this.pruneAtSize) return;
     // An application may drop a transaction without ending it.
-    for (const { id, deadline } of this.byId.values()) if (deadline < now) this.byId.delete(id);
+    for (const { id, isOverdue } of this.byId.values()) if (isOverdue) this.byId.delete(id);
     this.pruneAtSize = Math.max(SMALLEST_PRUNE, 2 * this.byId.size);
   }
 
@@ -25,6 +27,10 @@ export class OpenTransactions {
   }
 
   rollBackAll(reason: string): void {
-    for (const transaction of this.byId.values()) void transaction.rollback(reason);
+    for (const transaction of this.byId.values()) if (!transaction.commitWasSent) void transaction.rollback(reason);
+  }
+
+  tick(now: number): void {
+    for (const transaction of this.byId.values()) transaction.tick(now);
   }
 }

@@ -2,7 +2,7 @@ import { resourceTag } from "../protocol/ids";
 import { actions } from "../rpc/enums";
 import type { AttachRequest, Command__Output } from "../rpc/messages";
 import { every, pollUntil, type Timer, within } from "../runtime";
-import { checkTransactionId, currentTransactionId, runWithId } from "./ambient";
+import { currentTransactionId, malformedId, runWithId, runWork } from "./ambient";
 import type { BranchOptions, Participant, Work } from "./api";
 import { Branch, type BranchHost } from "./branch";
 import { BusyMap } from "./busy-map";
@@ -10,6 +10,7 @@ import type { Connection, ConnectionListener } from "./connection";
 import { UnanimError } from "./errors";
 import { abortedError, closedError, codeOf } from "./failures";
 import { Finisher } from "./finisher";
+import type { NoVotes } from "./no-votes";
 import type { Resource } from "./resource";
 import type { Settings } from "./settings";
 import { Sweep } from "./sweep";
@@ -18,6 +19,7 @@ import type { OpenTransactions } from "./open-transactions";
 
 export const CLOSE_WAIT_MS = 5000;
 const DETACH_WAIT_MS = 1000;
+const NOT_A_FUNCTION = "a branch's work must be a function, as in branch((db) => db.query(...))";
 
 export interface ParticipantParts<Handle> {
   readonly name: string;
@@ -25,6 +27,7 @@ export interface ParticipantParts<Handle> {
   readonly databaseId: string | undefined;
   readonly resource: Resource<Handle>;
   readonly connection: Connection;
+  readonly noVotes: NoVotes;
   readonly settings: Settings;
   readonly transactions: OpenTransactions;
   readonly closed: () => void;
@@ -33,7 +36,7 @@ export interface ParticipantParts<Handle> {
 /** Serves one resource: runs its branches, obeys the coordinator's commands and sweeps. */
 export class AttachedParticipant<Handle> implements Participant<Handle>, ConnectionListener {
   private readonly host: BranchHost<Handle>;
-  private readonly sweep: Sweep;
+  private readonly sweeps: readonly Sweep[];
   private readonly request: AttachRequest;
   private timer: Timer | undefined;
   private attachWasRefused = false;
@@ -41,19 +44,21 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
   private closing: Promise<void> | undefined;
 
   constructor(private readonly parts: ParticipantParts<Handle>) {
-    const { name, participantId, databaseId, resource, connection, settings } = parts;
-    const finisher = new Finisher(name, resource, connection, settings);
+    const { name, participantId, databaseId, resource, connection, noVotes, settings } = parts;
+    const finisher = new Finisher(parts);
     this.host = {
       name,
       tag: resourceTag(name),
       participantId,
       resource,
       connection,
+      noVotes,
       settings,
       finisher,
       running: new BusyMap(),
     };
-    this.sweep = new Sweep(this.host);
+    // Apart, so that a listing that fails or hangs does not hold up the other.
+    this.sweeps = [new Sweep(this.host, "prepared"), new Sweep(this.host, "running")];
     this.request = { resource: name, participantId, databaseId };
   }
 
@@ -63,9 +68,9 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
     if (this.isClosing) throw closedError("client");
     this.timer = every(runtime, sweepIntervalMs, () => {
       if (this.attachWasRefused && this.host.connection.isUp) this.connected();
-      else void this.sweep.run();
+      else this.sweep();
     });
-    void this.sweep.run();
+    this.sweep();
   }
 
   branch<Value>(
@@ -74,31 +79,38 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
     third?: BranchOptions,
   ): Promise<Value> {
     try {
-      return typeof first === "function"
-        ? this.startBranch(currentTransactionId(), first, second as BranchOptions | undefined)
-        : this.startBranch(first, second as Work<Handle, Value>, third);
+      return typeof first === "string" || (typeof first !== "function" && typeof second === "function")
+        ? this.startBranch(first, second as Work<Handle, Value>, third)
+        : this.startBranch(currentTransactionId(), first, second as BranchOptions | undefined);
     } catch (error) {
       return Promise.reject(error as UnanimError);
     }
   }
 
   close(): Promise<void> {
-    return (this.closing ??= this.shutDown());
+    return (this.closing ??= runWithId(undefined, () => this.shutDown()));
   }
 
   connected(): void {
     const { connection, settings, name } = this.host;
+    this.host.finisher.connected();
     if (this.isClosing || !this.timer) return;
     this.attachWasRefused = false;
     connection.call({ attach: this.request }).catch((error: unknown) => {
       this.attachWasRefused = true;
       if (!this.isClosing) settings.report(codeOf(error, "INTERNAL"), `${name} could not attach again`, error);
     });
-    void this.sweep.run();
+    this.sweep();
   }
 
   disconnected(): void {
     for (const branch of this.host.running.values()) branch.connectionLost();
+    this.host.finisher.disconnected();
+  }
+
+  tick(now: number): void {
+    for (const branch of this.host.running.values()) branch.tick(now);
+    this.host.finisher.tick();
   }
 
   command({ action, branchId, receipt, abort }: Command__Output): void {
@@ -131,23 +143,36 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
       const advice = "call it inside client.transaction, behind the propagation middleware, or with a transaction id";
       throw new UnanimError("NO_TRANSACTION", `a branch of ${name} has no transaction: ${advice}`);
     }
-    const local = this.parts.transactions.find(id);
-    if (!local) checkTransactionId(id);
-    const branch = new Branch(this.host, id, local);
-    // Through the branch, so that even this failure aborts its transaction.
-    if (this.isClosing) branch.abort(closedError("participant"));
-    const attributes = { "unanim.transaction.id": id, "unanim.resource": name, "unanim.branch.id": branch.id };
+    // Each failure goes through a branch, so that it aborts the transaction even if the caller catches it.
+    const badId = this.parts.transactions.find(id) ? undefined : malformedId(id);
+    const transactionId = badId ? currentTransactionId() : id;
+    if (transactionId === undefined) throw badId as UnanimError;
+    const badWork = typeof work === "function" ? undefined : new UnanimError("INVALID_ARGUMENT", NOT_A_FUNCTION);
+    const refusal = badId ?? badWork ?? (this.isClosing ? closedError("participant") : undefined);
+
+    const branch = new Branch(this.host, transactionId, this.parts.transactions.find(transactionId));
+    if (refusal) branch.abort(refusal);
+    const attributes = {
+      "unanim.transaction.id": transactionId,
+      "unanim.resource": name,
+      "unanim.branch.id": branch.id,
+    };
     const run = (): Promise<Value> =>
-      branch.run((handle) => runWithId(id, () => work(handle)), options?.holdOpen === true);
+      branch.run((handle) => runWork(transactionId, () => work(handle)), options?.holdOpen === true);
     // Only the work sees the id. A connection that the resource opened under it would pass it on to its later users.
     return runWithId(undefined, () => traced("unanim.branch", attributes, run));
+  }
+
+  private sweep(): void {
+    this.host.finisher.retryRollbacks();
+    for (const sweep of this.sweeps) void sweep.run();
   }
 
   private async shutDown(): Promise<void> {
     const { running, finisher, connection, resource, settings } = this.host;
     this.isClosing = true;
     this.timer?.cancel();
-    this.sweep.stop();
+    for (const sweep of this.sweeps) sweep.stop();
     for (const branch of running.values()) branch.abort(closedError("participant"));
     await pollUntil(settings.runtime, CLOSE_WAIT_MS, () => running.size === 0 && !finisher.isBusy);
     // Asked even with no stream, to undo an attach that waits for one.

@@ -20,9 +20,9 @@ export interface Resource<Handle> {
   begin(branchId: string, context: BranchContext): Promise<Handle>;
   /** A throw votes no, and `rollback` follows. */
   prepare(branchId: string, handle: Handle): Promise<PrepareResult>;
-  /** Repeatable; a throw means "try again". The recovery sweep calls it without the receipt. */
+  /** Repeatable; a throw means "try again". The receipt is missing if the coordinator no longer holds the decision. */
   commit(branchId: string, receipt?: string): Promise<void>;
-  /** Repeatable; the branch may be running, prepared or gone. */
+  /** Repeatable; the branch may be running, here or in another process, or prepared, or gone. */
   rollback(branchId: string): Promise<void>;
   /** The ids of its prepared branches. Ids that are not this resource's own are ignored. */
   recover(): Promise<string[]>;
@@ -31,6 +31,11 @@ export interface Resource<Handle> {
   open?(): Promise<ResourceInfo>;
   /** The transaction aborted while `begin` or `prepare` runs: make that call end soon. `rollback` follows. */
   interrupt?(branchId: string): Promise<void>;
+  /**
+   * The ids of the branches that other processes have been running, unprepared, for a while. Those of aborted transactions
+   * get a `rollback`, so that a frozen process cannot keep their locks.
+   */
+  listRunning?(): Promise<string[]>;
   /** Called once, last. Frees what the resource itself opened. */
   close?(): Promise<void>;
 }

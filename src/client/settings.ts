@@ -1,5 +1,6 @@
 import type { Runtime } from "../runtime";
 import { messageOf } from "../text";
+import { runWithId } from "./ambient";
 import type { ConnectOptions } from "./api";
 import { type ErrorCode, UnanimError } from "./errors";
 
@@ -26,7 +27,7 @@ export function resolveSettings(options: ConnectOptions, runtime: Runtime): Sett
         cause === undefined
           ? new UnanimError(code, what)
           : new UnanimError(code, `${what}: ${messageOf(cause)}`, { cause });
-      callListener(options.onError, error, () => undefined);
+      runWithId(undefined, () => callListener(options.onError, error, () => undefined));
     },
   };
 }

@@ -5,26 +5,29 @@ import { codeOf } from "./failures";
 
 const QUESTIONS_AT_ONCE = 500;
 
-/** Lists a resource's prepared branches, asks the coordinator about them, and finishes those that have an outcome. */
+/** Lists some of a resource's branches, asks the coordinator about them, and finishes those that have an outcome. */
 export class Sweep {
   private state: "idle" | "running" | "wanted again" | "stopped" = "idle";
   /** Reported already. */
   private unknown = new Set<string>();
 
-  constructor(private readonly host: BranchHost<unknown>) {}
+  /** "running" sweeps the unprepared branches of other processes, which may be frozen and holding locks. */
+  constructor(
+    private readonly host: BranchHost<unknown>,
+    private readonly kind: "prepared" | "running",
+  ) {}
 
   /** Never rejects. */
   async run(): Promise<void> {
     if (this.state === "running") this.state = "wanted again";
     if (this.state !== "idle") return;
-    const { finisher, connection, settings, name } = this.host;
+    const { connection, settings, name } = this.host;
     this.state = "running";
     try {
-      finisher.retryRollbacks();
       if (connection.isUp) await this.sweep();
     } catch (error) {
-      if (!this.isStopped())
-        settings.report(codeOf(error, "RESOURCE_FAILED"), `the recovery sweep of ${name} failed`, error);
+      const what = this.kind === "prepared" ? "the recovery sweep" : "the sweep for running branches";
+      if (!this.isStopped()) settings.report(codeOf(error, "RESOURCE_FAILED"), `${what} of ${name} failed`, error);
     }
     if (this.endRun()) void this.run();
   }
@@ -44,28 +47,37 @@ export class Sweep {
   }
 
   private async sweep(): Promise<void> {
-    const { resource, tag } = this.host;
-    const own = (await resource.recover()).filter((id) => parseBranchId(id)?.resourceTag === tag);
+    const own = (await this.list()).filter((id) => parseBranchId(id)?.resourceTag === this.host.tag);
     this.unknown = new Set(own.filter((id) => this.unknown.has(id)));
     for (let start = 0; start < own.length && !this.isStopped(); start += QUESTIONS_AT_ONCE) {
       await Promise.all(own.slice(start, start + QUESTIONS_AT_ONCE).map((id) => this.settle(id)));
     }
   }
 
+  private async list(): Promise<string[]> {
+    const { resource, finisher } = this.host;
+    if (this.kind === "prepared") return finisher.listPrepared(() => resource.recover());
+    return (await resource.listRunning?.()) ?? [];
+  }
+
   private async settle(branchId: string): Promise<void> {
     const { connection, finisher, running, settings, name } = this.host;
-    const { outcome: reply } = await connection.call({ getOutcome: { id: branchId, resource: name } });
-    // A running branch cleans up after itself.
+    const isPrepared = this.kind === "prepared";
+    // Naming the resource tells the coordinator that the branch is prepared there.
+    const getOutcome = { id: branchId, resource: isPrepared ? name : undefined };
+    const { outcome: reply } = await connection.call({ getOutcome });
+    // A branch that runs in this participant cleans up after itself.
     if (this.isStopped() || running.get(branchId)) return;
     switch (outcomes.fromWire(reply?.outcome)) {
       case "committed":
-        return void finisher.finish("commit", branchId);
+        if (isPrepared) void finisher.finish("commit", branchId, reply?.receipt || undefined);
+        return;
       case "aborted":
         return void finisher.finish("rollback", branchId);
       case "forgotten":
         return finisher.rollBackForgotten(branchId);
       case "unknown":
-        if (this.unknown.has(branchId)) return;
+        if (!isPrepared || this.unknown.has(branchId)) return;
         this.unknown.add(branchId);
         return settings.report(
           "UNKNOWN_BRANCH",

@@ -1,33 +1,67 @@
 import { outcomes } from "../rpc/enums";
 import type { Operation, OutcomeReply__Output } from "../rpc/messages";
-import { sleep } from "../runtime";
+import { sleep, within } from "../runtime";
 import { messageOf } from "../text";
-import type { CommitOptions, CommitResult, Transaction } from "./api";
+import { runWork } from "./ambient";
+import type { CommitOptions, CommitResult, Transaction, Work } from "./api";
 import type { Connection } from "./connection";
 import { OutcomeUnknownError, TransactionAbortedError } from "./errors";
-import { abortedError, reasonOf } from "./failures";
+import { abortedError, DEADLINE_SLACK_MS, reasonOf } from "./failures";
+import { GracePeriod } from "./grace-period";
 import type { OpenTransactions } from "./open-transactions";
 import { duration, type Settings } from "./settings";
 import { traced } from "./tracing";
 
 const SERVERS_APPLY_WAIT_MS = 5000;
 const ASK_AGAIN_MS = 50;
+/** With the time that it takes to notice a deadline, this stays under the 5 s that an abort may take. */
+const GRACE_MS = 4000;
 
 /** The initiator's side of a transaction. */
 export class LocalTransaction implements Transaction {
+  /** Until then this client knows by itself that the transaction has not committed. */
+  commitWasSent = false;
+  readonly deadline: number;
   private busyBranches = 0;
   private readonly waiters: (() => void)[] = [];
+  /** Set once it is certain that the transaction aborts. The grace period starts then. */
   private failure: TransactionAbortedError | undefined;
-  /** Until then this client knows by itself that the transaction has not committed. */
-  private commitWasSent = false;
+  private readonly grace: GracePeriod;
+  private isRunByCallback = false;
+  private expiry: Promise<void> | undefined;
 
   constructor(
     readonly id: string,
-    readonly deadline: number,
+    private readonly timeoutMs: number,
     private readonly connection: Connection,
     private readonly settings: Settings,
     private readonly open: OpenTransactions,
-  ) {}
+  ) {
+    this.deadline = settings.runtime.now() + timeoutMs;
+    this.grace = new GracePeriod(settings.runtime, GRACE_MS);
+  }
+
+  get isOverdue(): boolean {
+    return this.expiry !== undefined;
+  }
+
+  /** Runs the callback of `client.transaction`, and rolls back if it throws, or hangs after an abort. */
+  async run<Value>(work: Work<{ readonly id: string }, Value>): Promise<Value> {
+    const { id } = this;
+    this.isRunByCallback = true;
+    try {
+      const value = await this.unlessAborted(runWork(id, () => work({ id })));
+      if (this.settings.runtime.now() >= this.deadline + DEADLINE_SLACK_MS) await this.expire();
+      return value;
+    } catch (error) {
+      await this.rollback(reasonOf(error));
+      throw error;
+    }
+  }
+
+  tick(now: number): void {
+    if (now >= this.deadline + DEADLINE_SLACK_MS) void this.expire();
+  }
 
   branchStarted(): void {
     this.busyBranches++;
@@ -39,8 +73,9 @@ export class LocalTransaction implements Transaction {
   }
 
   /** Nobody waits for the other branches after this. */
-  branchFailed(failure: TransactionAbortedError): void {
+  fail(failure: TransactionAbortedError): void {
     this.failure ??= failure;
+    this.grace.start();
     this.wake();
   }
 
@@ -55,10 +90,10 @@ export class LocalTransaction implements Transaction {
       return outcome === outcomes.toWire("committed") ? "committed" : "aborted";
     }
     this.open.delete(this.id);
-    this.failure ??= new TransactionAbortedError(this.id, { reason: rollback.reason });
-    this.wake();
+    this.fail(new TransactionAbortedError(this.id, { reason: rollback.reason }));
     // If no coordinator hears this, the deadline does the same.
-    const result = await this.connection.call({ rollback }).catch(() => undefined);
+    const answer = this.connection.call({ rollback }).catch(() => undefined);
+    const result = await this.grace.limit(answer, () => undefined);
     return result?.outcome?.outcome === outcomes.toWire("committed") ? "committed" : "aborted";
   }
 
@@ -71,17 +106,40 @@ export class LocalTransaction implements Transaction {
       throw this.failure;
     }
 
-    this.open.delete(this.id);
     this.commitWasSent = true;
     const timeoutMs =
       Math.max(0, this.deadline - runtime.now()) + (applyWaitMs ?? SERVERS_APPLY_WAIT_MS) + requestTimeoutMs;
-    const reply = await this.learnOutcome({ commit: { transactionId: this.id, applyWaitMs } }, timeoutMs);
+    const answer = this.learnOutcome({ commit: { transactionId: this.id, applyWaitMs } }, timeoutMs);
+    const reply = await this.unlessAborted(answer).finally(() => this.open.delete(this.id));
     const { outcome, abort, pendingBranches, heuristicBranches } = reply;
     if (outcome !== outcomes.toWire("committed")) throw this.failure ?? abortedError(this.id, abort);
     for (const { resource, branchId } of heuristicBranches) {
-      report("HEURISTIC", `${this.id} committed, but ${branchId} in ${resource} had been rolled back by hand`);
+      report("HEURISTIC", `${this.id} committed, but ${branchId} in ${resource} had been rolled back or lost`);
     }
     return { pendingBranches, heuristicBranches };
+  }
+
+  private unlessAborted<Value>(promise: Promise<Value>): Promise<Value> {
+    return this.grace.limit(promise, () => {
+      throw this.failure as TransactionAbortedError;
+    });
+  }
+
+  /** An initiator is not told of an abort until it asks, and a Commit is answered only after the rollbacks. */
+  private expire(): Promise<void> {
+    if (this.expiry) return this.expiry;
+    const asked = this.connection.call({ getOutcome: { id: this.id } }).then(
+      ({ outcome: reply }) => {
+        if (reply?.outcome === outcomes.toWire("aborted")) this.fail(abortedError(this.id, reply.abort));
+      },
+      () => undefined,
+    );
+    return (this.expiry = within(this.settings.runtime, DEADLINE_SLACK_MS, asked).then(() => {
+      // Nobody else can ask for this commit, so no answer is needed to know that it will not happen.
+      if (!this.isRunByCallback || this.commitWasSent) return;
+      const reason = `the time-out of ${this.timeoutMs} ms passed before commit was asked for`;
+      this.fail(new TransactionAbortedError(this.id, { reason }));
+    }));
   }
 
   /** Gives "committed" or "aborted". Even a refusal tells nothing, because an earlier copy may have been obeyed. */

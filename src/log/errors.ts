@@ -1,3 +1,4 @@
+import { shareAcrossCopies } from "../error-identity";
 import { messageOf } from "../text";
 
 export type LogErrorCode =
@@ -29,6 +30,8 @@ export class LogError extends Error {
     super(message, options);
   }
 }
+
+shareAcrossCopies(LogError, "LogError");
 
 /** Tests by name, which also works for an error from another copy of this module. */
 export function isLogError(error: unknown, code?: LogErrorCode): error is LogError {

@@ -137,3 +137,29 @@ test("closing a client rolls back its own open transaction, and lets its commit 
   expect([orders.store.committed, orders.store.prepared.size]).toEqual([["committing"], 0]);
   await expect(open.commit()).rejects.toMatchObject({ code: "ABORTED", reason: "its client was closed" });
 });
+
+test.each([
+  ["names its database, and the sibling none", "db-1", undefined],
+  ["names none, and the sibling another", undefined, "db-2"],
+])("a commit outlasts the retention if its participant %s", async (_how, ownId, siblingsId) => {
+  const { address } = await inProcess({ limits: { retentionMs: 100 } });
+  const client = clientOf(address, { sweepIntervalMs: 20 });
+  const named = (databaseId) => Object.assign(memoryResource(), { open: async () => ({ databaseId }) });
+  const store = named(ownId);
+  const first = await memoryParticipant(client, "orders", store);
+  const sibling = await memoryParticipant(client, "orders", named(siblingsId));
+  const tx = await client.begin();
+  await first.branch(tx.id, put(1));
+  await first.close();
+  // As if it were a copy of the database, so that its sweep finds the branch too.
+  for (const [branchId, values] of store.prepared) sibling.store.prepared.set(branchId, values);
+  await tx.commit({ applyWaitMs: 0 });
+  await until(() => sibling.store.committed.length > 0);
+  const later = await client.transaction(({ id }) => id);
+  await until(async () => (await client.outcome(later)) === "forgotten");
+
+  await sibling.close();
+  await memoryParticipant(client, "orders", store);
+  await until(() => store.prepared.size === 0);
+  expect(store.committed).toEqual([1]);
+});

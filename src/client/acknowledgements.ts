@@ -1,0 +1,38 @@
+import type { AcknowledgeRequest } from "../rpc/messages";
+import type { Connection } from "./connection";
+
+/**
+ * Sees that acknowledgements arrive, without an answer for each. One may be the only sign that a branch has committed: the
+ * coordinator that gave the order may have lost its log since.
+ */
+export class Acknowledgements {
+  private unconfirmed: AcknowledgeRequest[] = [];
+  private beingConfirmed: AcknowledgeRequest[] = [];
+
+  constructor(private readonly connection: Pick<Connection, "isUp" | "notify" | "call">) {}
+
+  send(acknowledge: AcknowledgeRequest): void {
+    if (!this.connection.isUp) return void this.sendUntilAnswered(acknowledge);
+    this.connection.notify({ acknowledge });
+    this.unconfirmed.push(acknowledge);
+  }
+
+  /** Operations are applied in order, so the answer to a repeat of the latest confirms all before it. */
+  tick(): void {
+    const latest = this.unconfirmed.at(-1);
+    if (!latest || this.beingConfirmed.length > 0) return;
+    const batch = (this.beingConfirmed = this.unconfirmed);
+    this.unconfirmed = [];
+    void this.sendUntilAnswered(latest).then(() => batch.splice(0));
+  }
+
+  disconnected(): void {
+    const all = [...this.beingConfirmed.splice(0), ...this.unconfirmed.splice(0)];
+    for (const acknowledge of all) void this.sendUntilAnswered(acknowledge);
+  }
+
+  /** A refusal is an answer too. */
+  private sendUntilAnswered(acknowledge: AcknowledgeRequest): Promise<unknown> {
+    return this.connection.call({ acknowledge }, Infinity).catch(() => undefined);
+  }
+}

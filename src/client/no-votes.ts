@@ -1,0 +1,38 @@
+import type { VoteRequest } from "../rpc/messages";
+import type { Connection } from "./connection";
+import { codeOf } from "./failures";
+
+/** Short, because the spare connection keeps a process alive that is on its way out. */
+const AFTER_CLOSE_TIMEOUT_MS = 3000;
+
+/**
+ * Carries the no of a branch that the coordinator may never have heard of, and without which its transaction could commit.
+ * Requests can still arrive once the client is closed, so their votes go over a spare connection, open only while needed.
+ */
+export class NoVotes {
+  private spare: Connection | undefined;
+  private spareUsers = 0;
+
+  constructor(
+    private readonly connection: Connection,
+    private readonly dial: () => Connection,
+  ) {}
+
+  /** Resolves when the vote has been heard, or cannot be. */
+  async send(vote: VoteRequest): Promise<void> {
+    try {
+      await this.connection.call({ vote });
+    } catch (error) {
+      if (codeOf(error, "INTERNAL") === "CLOSED") await this.sendAfterClose(vote);
+    }
+  }
+
+  private async sendAfterClose(vote: VoteRequest): Promise<void> {
+    const spare = (this.spare ??= this.dial());
+    this.spareUsers++;
+    await spare.call({ vote }, AFTER_CLOSE_TIMEOUT_MS).catch(() => undefined);
+    if (--this.spareUsers > 0) return;
+    this.spare = undefined;
+    spare.close();
+  }
+}
