@@ -22,7 +22,7 @@ groups:
         expr: unanim_heuristic_outcomes > 0
         labels: { severity: page }
         annotations:
-          summary: A branch was finished the wrong way by hand, so the databases may disagree.
+          summary: A branch was finished the wrong way or lost in a failover, so the databases may disagree.
           action: Run `unanim tx list --state heuristic`, repair the data, then `unanim tx dismiss ID`.
 
       - alert: UnanimUnknownBranches
