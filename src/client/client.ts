@@ -105,7 +105,8 @@ export class UnanimClient implements Client {
     this.checkOpen();
     checkResource(name, resource);
     const participantId = `${this.surroundings.processName}-${settings.runtime.randomToken(8)}`;
-    const databaseId = (await resource.open?.())?.databaseId;
+    const { databaseId, warnings } = (await resource.open?.()) ?? {};
+    for (const warning of warnings ?? []) settings.warn(`${name}: ${warning}`);
     const closed = (): void => void this.participants.delete(participantId);
     const participant = new AttachedParticipant({
       name,

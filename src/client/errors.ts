@@ -8,6 +8,7 @@ export type ErrorCode =
   | "BRANCH_ENDED"
   | "UNKNOWN_BRANCH"
   | "RESOURCE_FAILED"
+  | "WARNING"
   | "CLOSED"
   | "UNAVAILABLE"
   | "INVALID_ARGUMENT"

@@ -8,6 +8,8 @@ export interface BranchContext {
 export interface ResourceInfo {
   /** Names the database itself: the same for a promoted replica, different for any other database. */
   readonly databaseId?: string;
+  /** What is risky in the store's set-up, or could not be checked. Each says what to do about it. */
+  readonly warnings?: readonly string[];
 }
 
 /**

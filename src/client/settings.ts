@@ -14,20 +14,30 @@ export interface Settings {
   readonly sweepIntervalMs: number;
   /** Tells the application of a failure in the background. */
   readonly report: (code: ErrorCode, what: string, cause?: unknown) => void;
+  /** Like `report`, but an application that has no `onError` hears it too, as a process warning. Repeats are dropped. */
+  readonly warn: (message: string) => void;
 }
 
 export function resolveSettings(options: ConnectOptions, runtime: Runtime): Settings {
+  const warned = new Set<string>();
+  const report: Settings["report"] = (code, what, cause) => {
+    const error =
+      cause === undefined
+        ? new UnanimError(code, what)
+        : new UnanimError(code, `${what}: ${messageOf(cause)}`, { cause });
+    runWithId(undefined, () => callListener(options.onError, error, () => undefined));
+  };
   return {
     runtime,
     requestTimeoutMs: duration("requestTimeoutMs", options.requestTimeoutMs) ?? 10_000,
     silenceTimeoutMs: duration("silenceTimeoutMs", options.silenceTimeoutMs) ?? 3000,
     sweepIntervalMs: duration("sweepIntervalMs", options.sweepIntervalMs) ?? 3000,
-    report(code, what, cause) {
-      const error =
-        cause === undefined
-          ? new UnanimError(code, what)
-          : new UnanimError(code, `${what}: ${messageOf(cause)}`, { cause });
-      runWithId(undefined, () => callListener(options.onError, error, () => undefined));
+    report,
+    warn(message) {
+      if (warned.has(message)) return;
+      warned.add(message);
+      if (options.onError) report("WARNING", message);
+      else process.emitWarning(message, "UnanimWarning");
     },
   };
 }
