@@ -31,6 +31,13 @@ export function quote(text: string): string {
   return `"${printable(shown)}${shown === text ? "" : "..."}"`;
 }
 
+/** For a text that may quote a connection string, such as a usage error. */
+export function hideConnectionStrings(text: string): string {
+  return text
+    .replace(/((?:postgres(?:ql)?|mysql|mariadb):\/\/)(?:[^\n]*?@)?\S*/gi, "$1...")
+    .replace(/(password\s*=\s*)(?:'(?:\\.|[^\\'\n])*'?|(?:\\.|\S)+)/gi, "$1...");
+}
+
 /** Decodes a file that a person saved with any editor: UTF-8 or UTF-16, with or without a byte-order mark. */
 export function decodeTextFile(bytes: Uint8Array): string {
   const [first, second] = bytes;

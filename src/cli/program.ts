@@ -1,6 +1,6 @@
 /* eslint-disable @typescript-eslint/no-require-imports -- a command's module is loaded only when it is needed */
 import { Command } from "commander";
-import { printable } from "../text";
+import { hideConnectionStrings, printable } from "../text";
 import { VERSION } from "../version";
 import { addSubcommands, type Subcommands } from "./subcommands";
 
@@ -30,12 +30,8 @@ export function buildProgram(args: readonly string[] = []): Command {
 
 function configure(command: Command): void {
   command.exitOverride().configureOutput({
-    outputError: (text, write) => write(hideDatabaseUrls(text).split("\n").map(printable).join("\n")),
+    // A usage error repeats the argument, which may hold a password.
+    outputError: (text, write) => write(hideConnectionStrings(text).split("\n").map(printable).join("\n")),
   });
   command.commands.forEach(configure);
-}
-
-/** A usage error repeats the argument, and a database's URL may hold a password. */
-function hideDatabaseUrls(text: string): string {
-  return text.replace(/(postgres(?:ql)?:\/\/)\S+/gi, "$1...");
 }

@@ -1,10 +1,17 @@
 import { closeSync, fsyncSync, mkdirSync, openSync } from "node:fs";
 import { dirname, resolve } from "node:path";
+import { hideConnectionStrings } from "../text";
 import { LogError } from "./errors";
 
 export function resolveDirectory(directory: string): string {
-  if (typeof directory === "string" && directory !== "") return resolve(directory);
-  throw new LogError("misuse", "A directory must be given as a path that is not empty.");
+  if (typeof directory !== "string" || directory === "") {
+    throw new LogError("misuse", "A directory must be given as a path that is not empty.");
+  }
+  // Every later message would repeat it, with its password.
+  if (hideConnectionStrings(directory) !== directory) {
+    throw new LogError("misuse", "A connection string was given in place of a directory. It belongs in --log-url.");
+  }
+  return resolve(directory);
 }
 
 /** A new or renamed file survives a power cut only once its directory is synced. Windows has no such call. */

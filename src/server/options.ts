@@ -8,7 +8,7 @@ import type { SecurityOptions } from "./security";
 export interface CoordinatorOptions extends SecurityOptions, LogOptions {
   /** The directory of the log. */
   readonly data?: string;
-  /** A postgres:// URL. With it the log lives there, in place of `data`, and any number of servers can share it. */
+  /** A libpq connection string. With it the log lives there, in place of `data`, and any number of servers can share it. */
   readonly logUrl?: string;
   /** Which of that database's logs. The default is "default". */
   readonly logName?: string;

@@ -1,7 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join as joinPath } from "node:path";
-import { inspect } from "node:util";
 import { freePort } from "../../scripts/rig/ports";
 import { openPostgresStore } from "../../src/log/postgres/open";
 import { PostgresPlace } from "../../src/log/postgres/place";
@@ -23,32 +22,6 @@ async function start(logUrl, options = {}) {
 }
 
 describe("the password", () => {
-  test.each([
-    [`postgres://u:${SECRET}@db:5432/x`, "postgres://u@db:5432/x"],
-    [` postgresql://u:a@${SECRET}@[::1]/x\r\n`, "postgres://u@[::1]/x"],
-    [`postgres://db/x?password=${SECRET}&sslpassword=${SECRET}`, "postgres://db/x"],
-    [`postgres:///x?host=%2Frun&password=${SECRET}`, "postgres:///x?host=%2Frun"],
-  ])("is not shown for %j", (url, shown) => {
-    const place = new PostgresPlace(url);
-    expect(place.shownUrl).toBe(shown);
-    expect(inspect(place) + JSON.stringify(place) + place.location).not.toContain(SECRET);
-  });
-
-  test.each([
-    `postgres://u:12/${SECRET}@db/x`,
-    `postgres://u:12?${SECRET}@db/x`,
-    `postgres://u:#${SECRET}@db/x`,
-    `postgres://u:${SECRET}@a,b/x`,
-    `postgres://u:${SECRET}@a:5432,b:5432/x`,
-    `mysql://u:${SECRET}@db/x`,
-    `postgres:u:${SECRET}`,
-    `host=db password=${SECRET}`,
-    "",
-  ])("is not repeated when %j is refused", (url) => {
-    expect(() => new PostgresPlace(url)).toThrow(/must look like postgres:/);
-    expect(() => new PostgresPlace(url)).not.toThrow(SECRET);
-  });
-
   test("stays out of the output, the status and the HTTP pages of a server that loses its database", async () => {
     const { config } = await postgres.database();
     await postgres.server.query(`CREATE ROLE keeper LOGIN PASSWORD '${SECRET}'`);

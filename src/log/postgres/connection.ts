@@ -1,4 +1,4 @@
-import { Client, type QueryResultRow } from "pg";
+import { Client, type ClientConfig, type QueryResultRow } from "pg";
 import { messageOf } from "../../text";
 import { isLogError, LogError } from "../errors";
 import type { PostgresPlace } from "./place";
@@ -27,7 +27,14 @@ const SESSION_SETTINGS = `
     set_config('synchronous_commit',
       CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, false),
     current_setting('fsync')::boolean AS syncs,
+    current_setting('transaction_read_only')::boolean AS "refusesWrites",
     pg_is_in_recovery() AS replica`;
+
+interface ServerFacts {
+  readonly syncs: boolean;
+  readonly refusesWrites: boolean;
+  readonly replica: boolean;
+}
 
 /** One with a name is prepared once on each connection. */
 export type Statement = string | { readonly name: string; readonly text: string };
@@ -89,13 +96,22 @@ export class Connection {
     }
   }
 
-  private async connect(): Promise<Client> {
-    const { place, readOnly } = this.options;
+  private connect(): Promise<Client> {
     if (this.state === "used" && this.kind === "one-session") throw new Error("the connection was lost");
     this.state = "used";
+    return this.options.place.url.connect({
+      create: (config) => this.createClient(config),
+      bound: (client, step) => this.inTime(client, step),
+      accept: (client) => this.prepareSession(client),
+    });
+  }
+
+  private createClient(config: ClientConfig): Client {
+    const { name, location } = this.options.place;
+    if (this.state === "closed") throw new LogError("closed", `The log in ${location} is closed.`);
     const client = (this.client = new Client({
-      connectionString: place.secretUrl(),
-      fallback_application_name: `unanim ${place.name}`,
+      ...config,
+      fallback_application_name: `unanim ${name}`,
       keepAlive: true,
       keepAliveInitialDelayMillis: KEEPALIVE_MS,
     }));
@@ -103,13 +119,16 @@ export class Connection {
     client.on("notice", ({ message = "a warning" }) => {
       if (this.client === client) this.warning = message;
     });
-    await this.inTime(client, client.connect());
-    const results = await this.inTime(client, client.query<{ syncs: boolean; replica: boolean }>(SESSION_SETTINGS));
-    const server = [results].flat().at(-1)?.rows[0];
-    if (readOnly) return client;
-    if (server?.replica) throw new Error("it is a read-only replica, and the URL must lead to the primary");
-    if (!server?.syncs) throw new Error("it runs with fsync = off, so a power cut can lose decisions; set fsync = on");
     return client;
+  }
+
+  private async prepareSession(client: Client): Promise<void> {
+    const results = await this.inTime(client, client.query<ServerFacts>(SESSION_SETTINGS));
+    const server = [results].flat().at(-1)?.rows[0];
+    if (this.options.readOnly) return;
+    if (server?.replica) throw new Error("it is a read-only replica, and the URL must lead to the primary");
+    if (server?.refusesWrites) throw new Error("it has default_transaction_read_only = on");
+    if (!server?.syncs) throw new Error("it runs with fsync = off, so a power cut can lose decisions; set fsync = on");
   }
 
   private inTime<Result>(client: Client, work: Promise<Result>, extraMs = 0): Promise<Result> {

@@ -34,6 +34,7 @@ export function clusterMode(context: ModeContext, logUrl: string, options: Coord
 
   return {
     async start() {
+      for (const reason of place.url.ignored) context.settings.logger.warn({ reason }, "ignoring a part of --log-url");
       await preparePlace(place, "create");
       await requireUsable(await openStore(), logOptions.key);
       context.settings.logger.info({ logUrl: place.shownUrl, logName: place.name }, "joining the cluster");
