@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { UnanimError } from "../client/errors";
+import { HeuristicError, UnanimError } from "../client/errors";
 import type { PrepareResult } from "../client/resource";
 import { quote } from "../text";
 import type { StatementGate } from "./statement-gate";
@@ -26,17 +26,28 @@ export interface Session<Handle> extends Lease {
   terminate(): Promise<void>;
 }
 
+export interface PreparedBranch {
+  readonly id: string;
+  /** If the server's list is enough to make one. */
+  readonly receipt?: string;
+}
+
 /** What differs between database products. It has passed its start-up checks. */
 export interface Database<Handle> {
   readonly id: string | undefined;
+  readonly warnings: string[];
   acquire(branchId: string): Promise<Session<Handle>>;
   /** Ends a branch that may be prepared. */
   finish(branchId: string, ending: Ending, receipt: string | undefined): Promise<void>;
-  listPrepared(): Promise<string[]>;
+  /** Ends the connection on which any process still runs this branch, and waits until it is gone. */
+  terminate(branchId: string): Promise<void>;
+  listPrepared(): Promise<PreparedBranch[]>;
+  /** The branches that have been running for a while, as far as the server shows them. */
+  listRunning(): Promise<string[]>;
   close(): Promise<void>;
 }
 
-/** The server ends an idle branch this long after the deadline, which leaves a living service time to do so itself. */
+/** The server ends a branch this long after the deadline, which leaves a living service time to do so itself. */
 export const IDLE_GRACE_MS = 1000;
 
 /** Neither product takes a parameter where a branch id goes, so only ids that need no escaping are let in. */
@@ -48,12 +59,6 @@ export function literal(branchId: string): string {
 /** A short stand-in for an identity, since a receipt is logged with every decision. */
 export function fingerprint(identity: string): string {
   return createHash("sha256").update(identity).digest("base64url").slice(0, 8);
-}
-
-export function refuseIfUnfit(product: string, problems: (string | false)[]): void {
-  const found = problems.filter((problem) => problem !== false);
-  if (found.length === 0) return;
-  throw new UnanimError("FAILED_PRECONDITION", `this ${product} cannot take part in transactions: ${found.join("; ")}`);
 }
 
 export function wrongDatabase(expected: string, reached: string | undefined): UnanimError {
@@ -68,4 +73,25 @@ export function preparedElsewhere(branchId: string, receipt: string): UnanimErro
 
 export function insideTransaction(): UnanimError {
   return new UnanimError("FAILED_PRECONDITION", "the pool gave out a connection that is inside a transaction");
+}
+
+/** Closes the adapter's own connections if opening fails. */
+export function closingOnFailure<Value>(control: { close(): Promise<void> }, opening: Promise<Value>): Promise<Value> {
+  return opening.catch(async (error: unknown) => {
+    await control.close();
+    throw error;
+  });
+}
+
+export function lostInFailover(branchId: string): HeuristicError {
+  return new HeuristicError(
+    `${branchId} was to commit, but the database lost it: it failed over, or went back, to before the branch prepared`,
+  );
+}
+
+export function goneAfterFailover(branchId: string, remedy: string): HeuristicError {
+  const doubt = "whether it had committed or was lost cannot be told";
+  return new HeuristicError(
+    `${branchId} was to commit, and is gone after a failover; ${doubt}. Check its rows, and ${remedy}`,
+  );
 }

@@ -4,9 +4,14 @@ import { quote } from "../text";
 const ISOLATION_LEVELS = ["read committed", "repeatable read", "serializable"] as const;
 export type IsolationLevel = (typeof ISOLATION_LEVELS)[number];
 
-export interface AdapterOptions {
+export interface AdapterOptions<Config = object> {
   /** Default: the connection's own. */
   readonly isolationLevel?: IsolationLevel;
+  /**
+   * The database server's own address, if the pool goes through a pooler: a connection string or a pool config.
+   * The adapter's own connections use it. Whatever it leaves out is taken from the pool.
+   */
+  readonly direct?: string | Config;
   /** The most connections that the adapter opens beside the pool, to finish, list and cancel branches. Default 8. */
   readonly controlConnections?: number;
   /** How long such a connection may stay silent before it is replaced. Default 10,000. */
@@ -17,6 +22,7 @@ export interface AdapterOptions {
 
 export const DEFAULTS = {
   isolationLevel: undefined as IsolationLevel | undefined,
+  direct: undefined as string | object | undefined,
   controlConnections: 8,
   controlTimeoutMs: 10_000,
   allowWeakDurability: false,
@@ -24,6 +30,17 @@ export const DEFAULTS = {
 export type Settings = Readonly<typeof DEFAULTS>;
 
 export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
+
+function checkDirect(direct: unknown): void {
+  const isPlainObject =
+    typeof direct === "object" && direct !== null && !("query" in direct) && !(direct instanceof URL);
+  if (direct === undefined || isPlainObject || (typeof direct === "string" && direct.trim() !== "")) return;
+  // The value is not repeated, since it may hold a password.
+  throw new UnanimError(
+    "INVALID_ARGUMENT",
+    "direct must be a connection string or a pool config, not a pool or a URL object",
+  );
+}
 
 function expectation(value: unknown, fallback: unknown): string | undefined {
   if (typeof fallback === "boolean") return typeof value === "boolean" ? undefined : "true or false";
@@ -37,7 +54,8 @@ function expectation(value: unknown, fallback: unknown): string | undefined {
 
 export function settingsFrom<Defaults extends Settings>(defaults: Defaults, options: AdapterOptions): Defaults {
   const given = Object.entries(options).filter(([, value]) => value !== undefined);
-  for (const [name, value] of given) {
+  checkDirect(options.direct);
+  for (const [name, value] of given.filter(([each]) => each !== "direct")) {
     if (!Object.hasOwn(defaults, name)) {
       const known = Object.keys(defaults).join(", ");
       throw new UnanimError("INVALID_ARGUMENT", `there is no option ${quote(name)}; the options are ${known}`);

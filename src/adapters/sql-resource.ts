@@ -16,6 +16,8 @@ export class SqlResource<Handle> implements Resource<Handle> {
   private opened: Database<Handle> | undefined;
   private readonly branches = new Map<string, Branch<Handle>>();
   private readonly traces = new Map<string, Trace>();
+  /** From the latest list of prepared branches, for a sweep whose coordinator sends no receipts. */
+  private listedReceipts = new Map<string, string | undefined>();
 
   constructor(
     private readonly openDatabase: () => Promise<Database<Handle>>,
@@ -34,7 +36,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
       throw new UnanimError("FAILED_PRECONDITION", "the resource is already in use; make one for each participant");
     }
     this.opened = database;
-    return { databaseId: database.id };
+    return { databaseId: database.id, warnings: database.warnings };
   }
 
   async begin(branchId: string, { timeoutMs }: BranchContext): Promise<Handle> {
@@ -69,6 +71,8 @@ export class SqlResource<Handle> implements Resource<Handle> {
       if (!branch.prepareSent) this.remember(branchId, { state: "never-prepared" });
     }
     if (this.traces.get(branchId)?.state === "never-prepared") return;
+    // Its owner may be frozen with the branch still running, or about to prepare it.
+    if (!branch && !this.traces.has(branchId)) await this.database.terminate(branchId);
     await this.database.finish(branchId, "rollback", this.receiptOf(branchId));
     this.traces.delete(branchId);
   }
@@ -82,7 +86,13 @@ export class SqlResource<Handle> implements Resource<Handle> {
   }
 
   async recover(): Promise<string[]> {
-    return this.database.listPrepared();
+    const prepared = await this.database.listPrepared();
+    this.listedReceipts = new Map(prepared.map(({ id, receipt }) => [id, receipt]));
+    return prepared.map(({ id }) => id);
+  }
+
+  async listRunning(): Promise<string[]> {
+    return (await this.database.listRunning()).filter((id) => !this.branches.has(id));
   }
 
   async close(): Promise<void> {
@@ -94,7 +104,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
 
   private receiptOf(branchId: string): string | undefined {
     const trace = this.traces.get(branchId);
-    return trace?.state === "prepared" ? trace.receipt : undefined;
+    return trace?.state === "prepared" ? trace.receipt : this.listedReceipts.get(branchId);
   }
 
   private remember(branchId: string, trace: Trace): void {

@@ -23,6 +23,8 @@ export class StatementGate {
   sessionChanged = false;
   /** The first of the failures since a statement last succeeded. */
   recentError: Error | undefined;
+  /** Another reading that the server may give to the text, beside the usual one. */
+  otherDialect: ((sql: string) => Dialect | undefined) | undefined;
   private closed = false;
   private doubtful = false;
   private fatalError: Error | undefined;
@@ -109,7 +111,13 @@ export class StatementGate {
       const message = `the branch has already failed: ${messageOf(this.fatalError)}`;
       throw new UnanimError("BRANCH_ENDED", message, { cause: this.fatalError });
     }
-    const effect = effectOf(sql, this.rules.dialect);
+    const other = this.otherDialect?.(sql);
+    if (other) this.read(sql, other);
+    this.read(sql, this.rules.dialect);
+  }
+
+  private read(sql: string, dialect: Dialect): void {
+    const effect = effectOf(sql, dialect);
     if (effect.kind === "controls-transaction") throw this.refuse(effect.words);
     if (effect.kind === "changes-session") this.sessionChanged = true;
   }

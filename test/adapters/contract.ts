@@ -254,6 +254,98 @@ export function adapterContract(product, newBank) {
     expect(await bank.balances()).toEqual([105, 100]);
   });
 
+  test("a connection that came back with its BEGIN still on the way is not used either", async () => {
+    const bank = await newBank();
+    const { pool, commits } = await bank.resource({}, bank.pool(product.poolOf(1)));
+    await commits(add(1));
+    const careless = await (pool.getConnection ?? pool.connect).call(pool);
+    for (const sql of ["BEGIN", add(50, 2)]) void careless.query(sql);
+    careless.release();
+    await commits(add(5));
+    expect(await bank.balances()).toEqual([106, 100]);
+  });
+
+  test("phase two follows a rotated password", async () => {
+    const bank = await newBank();
+    await bank.query(product.createUser("rotated"));
+    const { resource, pool, prepared } = await bank.resource({}, bank.pool({ user: "rotated", password: "x" }));
+    const { id, receipt } = await prepared(add(5));
+    await bank.query(product.setPassword("rotated", "y"));
+    product.configOf(pool).password = "y";
+    for (const { id } of await bank.query(product.connectionsOf("rotated"))) await bank.query(product.kill(id));
+    await eventually(() => resource.commit(id, receipt), 5000);
+    expect(await bank.balances()).toEqual([105, 100]);
+  });
+
+  test("with no connection to spare, commits share the one that the adapter has", async () => {
+    const bank = await newBank();
+    await bank.query(product.createUser("sharing", 2));
+    const pool = bank.pool({ user: "sharing", password: "x", ...product.poolOf(1) });
+    const { resource, prepared } = await bank.resource({}, pool);
+    const branches = [await prepared(add(5, 1)), await prepared(add(5, 2)), await prepared("SELECT 1")];
+    await Promise.all(branches.map(({ id, receipt }) => resource.commit(id, receipt)));
+    expect(await bank.balances()).toEqual([105, 105]);
+  });
+
+  test("when the pool has taken every connection, a branch still votes, and phase two closes an idle one", async () => {
+    const bank = await newBank();
+    await bank.query(product.createUser("crowded", 2));
+    const pool = bank.pool({ user: "crowded", password: "x", ...product.poolOf(2) });
+    const { resource, begin } = await bank.resource({}, pool);
+    for (const { id } of await bank.query(product.connectionsOf("crowded"))) await bank.query(product.kill(id));
+    await until(async () => (await bank.query(product.connectionsOf("crowded"))).length === 0);
+    const [reader, writer] = [await begin(), await begin()];
+    await reader.db.query("SELECT 1");
+    await writer.db.query(add(5));
+    const { receipt } = await writer.prepare();
+    await reader.prepare();
+    await eventually(() => resource.commit(writer.id, receipt), 5000);
+    expect(await bank.balances()).toEqual([105, 100]);
+  });
+
+  test("after the network has gone silent, one time-out is enough to be rid of every silent connection", async () => {
+    const bank = await newBank();
+    const proxy = await proxyTo(bank.server.port);
+    const { resource, prepared } = await bank.resource({ controlTimeoutMs: 1500 }, bank.pool({ port: proxy.port }));
+    const { id, receipt } = await prepared(add(5));
+    const ids = ["absent-1", "absent-2", "absent-3"];
+    const seen = Promise.all(ids.map((absent) => proxy.when("to-server", absent)));
+    await Promise.all(ids.map((absent) => resource.commit(absent)));
+    const connections = new Set(await seen);
+    expect(connections.size).toBe(3);
+    for (const connection of connections) connection.blackHole();
+    await expect(resource.commit(id, receipt)).rejects.toThrow("did not answer");
+    await resource.commit(id, receipt);
+  });
+
+  test.each([
+    ["idle", undefined],
+    ["running a statement", product.sleep],
+  ])("another instance ends a branch that its owner has left %s", async (_, sql) => {
+    const bank = await newBank();
+    const { id, db, prepare } = await (await bank.resource()).begin();
+    await db.query(add(5));
+    if (sql) void db.query(sql);
+    if (sql) await until(() => isRunning(bank, sql));
+    await (await bank.resource()).resource.rollback(id);
+    await bank.query("SELECT * FROM accounts FOR UPDATE NOWAIT");
+    await expect(prepare()).rejects.toThrow();
+  });
+
+  test("phase two goes to the direct address, with the pool's credentials", async () => {
+    const bank = await newBank();
+    const proxy = await proxyTo(bank.server.port);
+    const url = `${bank.url.split(":")[0]}://127.0.0.1:${bank.server.port}`;
+    for (const direct of [{ port: bank.server.port }, url]) {
+      const { resource, prepared } = await bank.resource({ direct }, bank.pool({ port: proxy.port }));
+      const { id, receipt } = await prepared(add(5));
+      proxy.blackHole();
+      await resource.commit(id, receipt);
+      proxy.heal();
+    }
+    expect(await bank.balances()).toEqual([110, 100]);
+  });
+
   test("the isolation level is the one asked for", async () => {
     const bank = await newBank();
     const seen = {};
@@ -281,5 +373,8 @@ export function adapterContract(product, newBank) {
     expect(() => product.adapter(pool, { isolation: "serializable" })).toThrow('there is no option "isolation"');
     expect(() => product.adapter(pool, { isolationLevel: "; COMMIT" })).toThrow("isolationLevel must be one of");
     expect(() => product.adapter(pool, { controlConnections: 0 })).toThrow("controlConnections must be a whole");
+    for (const direct of ["db.internal:5432", "db://user:secret@host", pool, 5432]) {
+      expect(() => product.adapter(pool, { direct })).toThrow(/^direct must (?!.*secret)/);
+    }
   });
 }

@@ -4,10 +4,10 @@ import { clientOf, memoryResource } from "../support/client";
 import { inProcess } from "../support/coordinator";
 import { proxyTo } from "../support/databases";
 import { eventually, until } from "../support/until";
-import { add, describeBoth, MARIADB, POSTGRES } from "./products";
+import { add, describeEach, MARIADB, POSTGRES } from "./products";
 import { NO_SWEEP, portOf, settlesAt, startService } from "./services";
 
-describeBoth((product, newBank) => {
+describeEach((product, newBank) => {
   let address, bank, network;
   beforeEach(async () => {
     ({ address } = await inProcess());

@@ -3,10 +3,10 @@ import { TransactionAbortedError } from "../../src/index";
 import { inProcess } from "../support/coordinator";
 import { proxyTo } from "../support/databases";
 import { eventually, until } from "../support/until";
-import { add, describeBoth, POSTGRES, SCHEMA } from "./products";
+import { add, describeEach, MYSQL, POSTGRES, SCHEMA } from "./products";
 import { NO_SWEEP, portOf, settlesAt, startService } from "./services";
 
-describeBoth((product, newBank) => {
+describeEach((product, newBank) => {
   let address;
   beforeEach(async () => void ({ address } = await inProcess()));
   const service = (bank, options?) => startService(product, bank, address, options);
@@ -27,7 +27,9 @@ describeBoth((product, newBank) => {
       await north.run(tx, add(1));
       const work = async (db) => {
         await db.query(add(1, 2));
-        await db.query("SELECT * FROM accounts WHERE id = 1 FOR UPDATE NOWAIT").catch(() => undefined);
+        if (product === MYSQL) await db.query("SET innodb_lock_wait_timeout = 1");
+        const wait = product === MYSQL ? "" : "NOWAIT";
+        await db.query(`SELECT * FROM accounts WHERE id = 1 FOR UPDATE ${wait}`).catch(() => undefined);
       };
       await south.participant.branch(tx.id, work).catch(() => undefined);
       await south.client.outcome(tx.id);
@@ -37,7 +39,7 @@ describeBoth((product, newBank) => {
     for (const bank of banks) await settlesAt(bank, [100, 100]);
   });
 
-  test("a swallowed constraint error aborts on PostgreSQL, and costs only its statement on MariaDB", async () => {
+  test("a swallowed constraint error aborts on PostgreSQL, and costs only its statement elsewhere", async () => {
     const bank = await newBank();
     const { client, participant } = await service(bank);
     const work = async (db) => {
@@ -61,7 +63,10 @@ describeBoth((product, newBank) => {
     for (const bank of banks) await settlesAt(bank, [100, 100]);
   });
 
-  test("a branch that prepares after a sibling has handled its rollback does not stay prepared", async () => {
+  test.each([
+    ["ends its connection", "SELECT 1", "rejected"],
+    ["cannot find its connection", product.hideBranch, "fulfilled"],
+  ])("a late prepare does not stay prepared if a sibling rolls it back first and %s", async (_, first, ending) => {
     const bank = await newBank();
     const [toDatabase, toCoordinator] = [await proxyTo(bank.server.port), await proxyTo(portOf(address))];
     const options = { pool: { port: toDatabase.port }, client: { ...NO_SWEEP, silenceTimeoutMs: 600_000 } };
@@ -69,14 +74,15 @@ describeBoth((product, newBank) => {
     const sibling = await service(bank);
     const tx = await sibling.client.begin();
     const heldPrepare = toDatabase.when("to-server", product.prepareWords, (connection) => connection.blackHole());
-    const branch = slow.run(tx, add(5));
+    const work = (db) => db.query(first).then(() => db.query(add(5)));
+    const branch = Promise.allSettled([slow.participant.branch(tx.id, work)]);
     await heldPrepare;
     toCoordinator.blackHole();
     const rollback = tx.rollback();
     expect(await sibling.client.outcome(tx.id)).toBe("aborted");
     await sibling.resource.rollback(slow.branchIds[0]);
     toDatabase.heal();
-    await branch;
+    expect(await branch).toMatchObject([{ status: ending }]);
     await settlesAt(bank, [100, 100]);
     toCoordinator.heal();
     await rollback;

@@ -4,10 +4,10 @@ import { memoryParticipant } from "../support/client";
 import { inProcess, serve, unanim } from "../support/coordinator";
 import { proxyTo } from "../support/databases";
 import { eventually, until } from "../support/until";
-import { add, describeBoth, POSTGRES } from "./products";
+import { add, describeEach, POSTGRES } from "./products";
 import { portOf, settlesAt, startService } from "./services";
 
-describeBoth((product, newBank) => {
+describeEach((product, newBank) => {
   test("two deployments that share a database leave each other's branches alone, and a stranger's too", async () => {
     const bank = await newBank();
     await bank.query(product.prepareByHand("stranger", "INSERT INTO accounts VALUES (3, 1)"));

@@ -1,12 +1,13 @@
 import { createPool } from "mysql2";
 import { createConnection } from "mysql2/promise";
+import { sentencesOf } from "../../src/adapters/findings";
 import { mysql } from "../../src/adapters/mysql";
-import { problemsWith } from "../../src/adapters/mysql/checks";
+import { durabilityFindings, supportFindings } from "../../src/adapters/mysql/variables";
 import { DEFAULTS } from "../../src/adapters/options";
 import { onTestEnd } from "../support/cleanup";
-import { eventually } from "../support/until";
+import { eventually, until } from "../support/until";
 import { adapterContract } from "./contract";
-import { add, MARIADB, useBanks } from "./products";
+import { add, MARIADB, MYSQL, useBanks } from "./products";
 
 test.each([
   [{ version: "10.5.1-MariaDB" }, "upgrade to 10.5.2"],
@@ -18,32 +19,61 @@ test.each([
   [{ version: "8.4.0", xa_detach_on_prepare: "OFF" }, "xa_detach_on_prepare = ON"],
   [{ version: "9.1.0", log_bin: "ON", sync_binlog: "0" }, "sync_binlog = 1"],
 ])("a server with %j is told: %s", (variables, advice) => {
-  expect(problemsWith(variables, DEFAULTS).filter(Boolean)).toEqual(advice ? [expect.stringContaining(advice)] : []);
+  const findings = [...supportFindings(variables), ...durabilityFindings(variables, DEFAULTS)];
+  expect(sentencesOf(findings, "unsafe")).toEqual(advice ? [expect.stringContaining(advice)] : []);
 });
 
-MARIADB.describe("MariaDB", () => {
-  const newBank = useBanks(MARIADB, { settings: { log_bin: "binlog", sync_binlog: 1, server_id: 1 } });
+for (const product of [MARIADB, MYSQL]) product.describe(product.name, () => suite(product));
 
-  describe("as any SQL adapter", () => adapterContract(MARIADB, newBank));
+function suite(product) {
+  const newBank = useBanks(product, { settings: { log_bin: "binlog" } });
 
-  test("a prepared branch frees its connection, with the time-outs as they were and no lock left", async () => {
-    const bank = await newBank();
-    const { resource, pool, prepared } = await bank.resource({}, bank.pool({ connectionLimit: 1 }));
-    const state = "SELECT CONNECTION_ID(), @@innodb_lock_wait_timeout, @@lock_wait_timeout, @@wait_timeout";
-    const [before] = await pool.query(state);
-    const { id, receipt } = await prepared(add(5));
-    expect((await pool.query(state))[0]).toEqual(before);
-    expect(await bank.query(`SELECT IS_USED_LOCK('${id}') AS holder`)).toEqual([{ holder: null }]);
-    await (await bank.resource()).resource.commit(id, receipt);
-    expect([await bank.balances(), await resource.recover()]).toEqual([[105, 100], []]);
-  });
+  describe("as any SQL adapter", () => adapterContract(product, newBank));
+
+  test.each([undefined, "read committed"])(
+    "a branch at the level %s leaves its connection as it was",
+    async (level) => {
+      const bank = await newBank();
+      const { resource, pool, begin, prepared } = await bank.resource(
+        { isolationLevel: level },
+        bank.pool({ connectionLimit: 1 }),
+      );
+      await resource.rollback((await begin()).id);
+      await pool.query("SET wait_timeout = 1234, innodb_lock_wait_timeout = 70");
+      const userVariables =
+        product === MYSQL
+          ? "performance_schema.user_variables_by_thread WHERE thread_id = PS_CURRENT_THREAD_ID() AND"
+          : "information_schema.user_variables WHERE";
+      const state = async () => {
+        const [variables] = await pool.query(
+          "SHOW VARIABLES WHERE Variable_name NOT RLIKE 'gtid_|last_|timestamp|statement_id'",
+        );
+        const [users] = await pool.query(`SELECT variable_name FROM ${userVariables} variable_value IS NOT NULL`);
+        return [variables, users];
+      };
+      const before = await state();
+      const { id, receipt } = await prepared(add(5));
+      await pool.query("BEGIN");
+      await pool.query("SELECT * FROM accounts");
+      expect(await bank.query(`SELECT IS_USED_LOCK('${id}') AS holder`)).toEqual([{ holder: null }]);
+      await (await bank.resource()).resource.commit(id, receipt);
+      // Repeatable read, as the connection had it, does not see that commit.
+      expect((await pool.query("SELECT balance FROM accounts WHERE id = 1"))[0]).toEqual([{ balance: 100 }]);
+      await pool.query("ROLLBACK");
+      expect(await state()).toEqual(before);
+      await resource.rollback((await begin()).id);
+      expect(await state()).toEqual(before);
+      expect([await bank.balances(), await resource.recover()]).toEqual([[105, 100], []]);
+    },
+  );
 
   test("a branch that another connection still holds is not taken for finished", async () => {
     const bank = await newBank();
     const { resource } = await bank.resource();
     const holder = await createConnection({ ...bank.config, multipleStatements: true });
     onTestEnd(() => holder.destroy());
-    await holder.query(MARIADB.prepareByHand("held", add(5)));
+    if (product === MYSQL) await holder.query("SET xa_detach_on_prepare = OFF");
+    await holder.query(product.prepareByHand("held", add(5)));
     await expect(resource.commit("held")).rejects.toThrow("another connection still holds it");
     await expect(resource.rollback("held")).rejects.toThrow("another connection still holds it");
     await holder.query("XA COMMIT 'held'");
@@ -71,10 +101,12 @@ MARIADB.describe("MariaDB", () => {
     expect(await bank.balances()).toEqual([101, 101]);
   });
 
-  test.each(["EXECUTE IMMEDIATE 'COMMIT'", "TRUNCATE accounts", "/*!50000 COMMIT */"])(
+  test.each(["CALL settle()", "TRUNCATE accounts", "/*!50000 COMMIT */", "SET autocommit = 1"])(
     "%s would commit, so it fails and the branch votes no",
     async (sql) => {
-      const bank = await newBank();
+      const bank = await newBank(
+        `${product.schema}; DROP PROCEDURE IF EXISTS settle; CREATE PROCEDURE settle() COMMIT`,
+      );
       const { resource, begin } = await bank.resource();
       const { id, db, prepare } = await begin();
       await db.query(add(5));
@@ -109,16 +141,25 @@ MARIADB.describe("MariaDB", () => {
   test("a user with rights to one table alone can run, cancel and finish branches, with no identity", async () => {
     const bank = await newBank();
     await bank.query("CREATE USER teller IDENTIFIED BY 'x'; GRANT SELECT, UPDATE ON accounts TO teller");
-    const { resource, databaseId, begin, prepared } = await bank.resource(
+    if (product === MYSQL) {
+      const grant = "GRANT XA_RECOVER_ADMIN ON *.* TO 'teller'@'%'";
+      await expect(mysql(bank.pool({ user: "teller", password: "x" })).open()).rejects.toThrow(grant);
+      await bank.query(grant);
+    }
+    const { resource, databaseId, warnings, begin, prepared } = await bank.resource(
       {},
       bank.pool({ user: "teller", password: "x" }),
     );
     const cancelled = await begin();
     await cancelled.db.query(add(1));
-    void cancelled.db.query(MARIADB.sleep);
+    void cancelled.db.query(product.sleep);
     await resource.rollback(cancelled.id);
     await resource.commit((await prepared(add(5))).id);
     expect([databaseId, await bank.balances()]).toEqual([undefined, [105, 100]]);
+    expect(warnings).toEqual([
+      expect.stringContaining("could not be checked, so run GRANT REPLICATION CLIENT ON *.* TO 'teller'@'%'"),
+      expect.stringContaining("no readable unanim_identity table"),
+    ]);
   });
 
   test("an unfit server is refused with all that must change", async () => {
@@ -143,4 +184,159 @@ MARIADB.describe("MariaDB", () => {
     await eventually(() => expect(resource.commit(id)).rejects.toThrow("leads to another database"));
     await expect((await bank.resource()).resource.commit(id, receipt)).rejects.toThrow("not prepared in this database");
   });
-});
+
+  test("instances that start together give the database one identity, unless they are told not to", async () => {
+    const bank = await newBank();
+    const { databaseId, warnings } = await bank.resource({ createIdentityTable: false });
+    expect([databaseId, warnings]).toEqual([undefined, [expect.stringContaining("unanim_identity")]]);
+    const instances = await Promise.all([1, 2, 3, 4].map(() => bank.resource()));
+    const rows = await bank.query("SELECT id FROM unanim_identity");
+    expect(rows).toHaveLength(1);
+    for (const each of instances) expect([each.databaseId, each.warnings]).toEqual([`mysql:${rows[0].id}`, []]);
+  });
+
+  test("a receipt of version 0.1.0 is still accepted, by its own database alone", async () => {
+    const [bank, neighbour] = [await newBank(), await newBank()];
+    const { resource, prepared } = await bank.resource();
+    const { id, receipt } = await prepared(add(5));
+    const [released] = receipt.split("@");
+    for (let round = 0; round < 2; round++) await resource.commit(id, released);
+    await expect((await neighbour.resource()).resource.commit(id, released)).rejects.toThrow("not prepared in this");
+  });
+
+  test.each([
+    "sql_select_limit = 1",
+    "sql_select_limit = 0",
+    `sql_mode = 'ANSI,NO_BACKSLASH_ESCAPES${product === MARIADB ? ",ORACLE,EMPTY_STRING_IS_NULL" : ""}'`,
+    "completion_type = 'RELEASE'",
+    "lc_messages = 'de_DE'",
+    "sql_safe_updates = 1",
+    "max_join_size = 1",
+    "session_track_system_variables = ''",
+  ])("the adapter's own statements work with %s", async (setting) => {
+    const bank = await newBank();
+    const [name] = setting.split(" ");
+    const admin = await createConnection(bank.config);
+    await admin.query(`SET @own = @@global.${name}, GLOBAL ${setting}`);
+    onTestEnd(() => admin.query(`SET GLOBAL ${name} = @own`).finally(() => admin.destroy()));
+    const { resource, databaseId, prepared } = await bank.resource();
+    const branches = [await prepared(add(5, 1)), await prepared(add(5, 2))];
+    expect([databaseId, (await resource.recover()).length]).toEqual([expect.any(String), 2]);
+    for (const { id, receipt } of [...branches, ...branches]) await resource.commit(id, receipt);
+    expect((await admin.query("SELECT balance FROM accounts"))[0]).toEqual([{ balance: 105 }, { balance: 105 }]);
+  });
+
+  test("a deadlock that a procedure hides lets nothing commit, there or later", async () => {
+    const bank = await newBank(`${product.schema}; DROP PROCEDURE IF EXISTS stubborn;
+      CREATE PROCEDURE stubborn() BEGIN
+        DECLARE x int; DECLARE CONTINUE HANDLER FOR 1213 BEGIN END;
+        SET x = (SELECT balance FROM accounts WHERE id = 2 FOR UPDATE);
+        INSERT INTO accounts VALUES (3, 3);
+      END`);
+    const { resource, begin } = await bank.resource();
+    const [victim, winner] = [await begin(), await begin()];
+    await victim.db.query(add(5, 1));
+    // The server undoes the one that has done less.
+    await winner.db.query("INSERT INTO accounts VALUES (10, 0), (11, 0), (12, 0), (13, 0)");
+    await winner.db.query(add(1, 2));
+    const waiting = winner.db.query(add(1, 1));
+    await until(async () => (await bank.query(product.running(add(1, 1)))).length > 0);
+    for (const sql of ["CALL stubborn()", "INSERT INTO accounts VALUES (4, 4)", "CREATE TABLE commits (n int)"]) {
+      await victim.db.query(sql).catch(() => undefined);
+    }
+    await waiting;
+    await expect(victim.prepare()).rejects.toThrow();
+    for (const { id } of [victim, winner]) await resource.rollback(id);
+    expect(await bank.balances()).toEqual([100, 100]);
+  });
+
+  describe("with unique_checks and foreign_key_checks off", () => {
+    const OFF = "unique_checks = 0, foreign_key_checks = 0";
+    const ON = "unique_checks = 1, foreign_key_checks = 1";
+    const TWICE = "INSERT INTO fresh VALUES (1), (1)";
+    const newLoad = () =>
+      newBank(`${product.schema}; DROP TABLE IF EXISTS fresh; CREATE TABLE fresh (n int PRIMARY KEY);
+        DROP PROCEDURE IF EXISTS quiet_load; CREATE PROCEDURE quiet_load() BEGIN
+          DECLARE CONTINUE HANDLER FOR SQLEXCEPTION BEGIN END; SET ${OFF}; ${TWICE}; SET ${ON}; SELECT 1;
+        END`);
+
+    test.each([
+      ["a duplicate key", "DO 0", [`SET ${OFF}`, TWICE, `SET ${ON}`]],
+      [
+        "a later error elsewhere",
+        "DO 0",
+        [`SET ${OFF}`, "INSERT INTO fresh VALUES (1)", "INSERT INTO accounts VALUES (1, 1)"],
+      ],
+      ["an error on a connection that came so", `SET ${OFF}`, [TWICE]],
+      ["an error that a procedure catches", "DO 0", ["CALL quiet_load()"]],
+      ["an error among several statements", "DO 0", [`SET ${OFF}; ${TWICE}`]],
+      ["an error under SET STATEMENT", "DO 0", [`SET STATEMENT ${OFF} FOR ${TWICE}`]],
+    ])("%s does not cost a committed branch its earlier work", async (_, before, statements) => {
+      const bank = await newLoad();
+      const { resource, pool, begin } = await bank.resource(
+        {},
+        bank.pool({ connectionLimit: 1, multipleStatements: true }),
+      );
+      await pool.query(before);
+      const { id, db, prepare } = await begin();
+      await db.query(add(5));
+      for (const sql of statements) await db.query(sql).catch(() => undefined);
+      if (product === MARIADB) await expect(prepare()).rejects.toThrow("leave one of the two on");
+      else await resource.commit(id, (await prepare()).receipt);
+      await resource.rollback(id);
+      expect(await bank.balances()).toEqual([product === MARIADB ? 100 : 105, 100]);
+    });
+
+    test("a load with no error commits, as does a caught error with only one of them off", async () => {
+      const bank = await newLoad();
+      const { resource, begin } = await bank.resource();
+      for (const statements of [
+        ["SET foreign_key_checks = 0", TWICE],
+        [`SET ${OFF}`, "INSERT INTO fresh VALUES (1), (2)"],
+      ]) {
+        const { id, db, prepare } = await begin();
+        for (const sql of [add(5), ...statements]) await db.query(sql).catch(() => undefined);
+        await resource.commit(id, (await prepare()).receipt);
+      }
+      expect([await bank.balances(), await bank.query("SELECT * FROM fresh")]).toEqual([
+        [110, 100],
+        [{ n: 1 }, { n: 2 }],
+      ]);
+    });
+  });
+
+  test("a caught NOWAIT error costs only its statement on MySQL, and the branch on MariaDB", async () => {
+    const bank = await newBank();
+    const { resource, begin, prepared } = await bank.resource();
+    await prepared(add(1, 2));
+    const { id, db, prepare } = await begin();
+    await db.query(add(5));
+    await expect(db.query("SELECT * FROM accounts WHERE id = 2 FOR UPDATE NOWAIT")).rejects.toThrow();
+    await prepare().then(
+      ({ receipt }) => resource.commit(id, receipt),
+      () => resource.rollback(id),
+    );
+    expect(await bank.balances()).toEqual([product === MYSQL ? 105 : 100, 100]);
+  });
+
+  test("a connection with sql_log_bin = 0 runs no branch", async () => {
+    const bank = await newBank();
+    const pool = bank.pool().on("connection", (connection) => connection.query("SET sql_log_bin = 0"));
+    await expect((await bank.resource({}, pool)).begin()).rejects.toThrow("sql_log_bin = 0");
+  });
+
+  test.each(["sync_binlog", "innodb_flush_log_at_trx_commit"])(
+    "a branch votes no if %s is lowered under it",
+    async (name) => {
+      const bank = await newBank();
+      const { resource, begin } = await bank.resource();
+      const { id, db, prepare } = await begin();
+      await db.query(add(5));
+      onTestEnd(() => bank.query(`SET GLOBAL ${name} = 1`));
+      await bank.query(`SET GLOBAL ${name} = 0`);
+      await expect(prepare()).rejects.toThrow(`set ${name} = 1`);
+      await resource.rollback(id);
+      expect(await bank.prepared()).toEqual([]);
+    },
+  );
+}

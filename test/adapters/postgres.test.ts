@@ -1,12 +1,15 @@
 import { types } from "pg";
+import { Pool as OldPool } from "pg-8.7";
+import Cursor from "pg-cursor";
 import { startPostgres } from "../../scripts/rig/postgres";
 import { postgres } from "../../src/adapters/postgres";
+import { widenXid } from "../../src/adapters/postgres/receipt";
 import { HeuristicError } from "../../src/client/errors";
 import { onTestEnd } from "../support/cleanup";
 import { proxyTo } from "../support/databases";
 import { eventually } from "../support/until";
 import { adapterContract } from "./contract";
-import { add, POSTGRES, SCHEMA, useBanks } from "./products";
+import { add, POSTGRES, reconfigure, SCHEMA, useBanks } from "./products";
 
 const newBank = useBanks(POSTGRES);
 
@@ -19,16 +22,135 @@ test("a swallowed SQL error is a no that carries the error", async () => {
   await expect(prepare()).rejects.toMatchObject({ code: "23514" });
 });
 
-test.each(["COMMIT", "COMMIT AND CHAIN"])("a %s that hides from the check of the text is still no yes", async (sql) => {
+test.each(["COMMIT", "COMMIT AND CHAIN"])(
+  "a %s that hides from the check of the text is still no yes",
+  async (text) => {
+    const bank = await newBank();
+    const { resource, pool, begin } = await bank.resource({}, bank.pool({ max: 1 }));
+    await pool.query("BEGIN");
+    await pool.query({ name: "hidden", text });
+    await pool.query("ROLLBACK");
+    const { id, db, prepare } = await begin();
+    await db.query({ name: "hidden" });
+    await db.query(add(5)).catch(() => undefined);
+    await expect(prepare()).rejects.toThrow(/ending the transaction|ended or reset/);
+    await resource.rollback(id);
+    expect([await bank.balances(), await bank.prepared()]).toEqual([[100, 100], []]);
+  },
+);
+
+test.each([
+  ["the connection", { options: "-c standard_conforming_strings=off" }, "SELECT 1"],
+  ["a statement that nobody awaits", {}, "SET LOCAL standard_conforming_strings = off"],
+])("a COMMIT does not hide behind a backslash when %s has made that an escape", async (_, config, first) => {
+  const bank = await newBank();
+  const { resource, begin } = await bank.resource({}, bank.pool(config));
+  const { id, db } = await begin();
+  await db.query(add(5));
+  void db.query(first);
+  await expect(db.query("SELECT '\\''; COMMIT; --'")).rejects.toThrow("COMMIT is not allowed");
+  await resource.rollback(id);
+  expect(await bank.balances()).toEqual([100, 100]);
+});
+
+test.each(["before its first branch", "after one"])(
+  "pg 8.7 does not adopt a transaction left open %s",
+  async (when) => {
+    const bank = await newBank();
+    const pool = new OldPool({ ...bank.config, max: 1 });
+    onTestEnd(() => pool.end());
+    const { commits } = await bank.resource({}, pool);
+    await commits(add(0));
+    if (when !== "after one") (await pool.connect()).release(true);
+    await pool.query("BEGIN");
+    await pool.query(add(50, 2));
+    await commits(add(5));
+    expect(await bank.balances()).toEqual([105, 100]);
+  },
+);
+
+test("a cursor that is being read when its branch is rolled back fails, and can be closed", async () => {
+  const { resource, begin } = await (await newBank()).resource();
+  const { id, db } = await begin();
+  const cursor = db.query(new Cursor("SELECT generate_series(1, 10)"));
+  await cursor.read(1);
+  await resource.rollback(id);
+  await expect(cursor.read(1)).rejects.toThrow();
+  await cursor.close();
+});
+
+test("a branch that a sweep has listed, and that is then ended the wrong way by hand, is a heuristic outcome", async () => {
+  const bank = await newBank();
+  const { prepared } = await bank.resource();
+  const [lost, kept] = [await prepared(add(5, 1)), await prepared(add(5, 2))];
+  const { resource: sibling } = await bank.resource();
+  await sibling.recover();
+  await bank.query(`ROLLBACK PREPARED '${lost.id}'`);
+  await bank.query(`COMMIT PREPARED '${kept.id}'`);
+  await expect(sibling.commit(lost.id)).rejects.toThrow(HeuristicError);
+  await expect(sibling.rollback(kept.id)).rejects.toThrow(HeuristicError);
+});
+
+test("the catalogs' xid is widened on either side of a wraparound", () => {
+  const epoch = 2 ** 32;
+  expect(widenXid(`${epoch - 5}`, `${3 * epoch + 10}`)).toBe(`${3 * epoch - 5}`);
+  expect(widenXid("7", `${3 * epoch - 2}`)).toBe(`${3 * epoch + 7}`);
+});
+
+test("a receipt of version 0.1.0 still tells how its branch ended", async () => {
+  const bank = await newBank();
+  const { resource, prepared } = await bank.resource();
+  const [kept, lost] = [await prepared(add(5, 1)), await prepared(add(5, 2))];
+  await bank.query(`COMMIT PREPARED '${kept.id}'`);
+  await bank.query(`ROLLBACK PREPARED '${lost.id}'`);
+  await resource.commit(kept.id, kept.receipt.split(":")[0]);
+  await expect(resource.commit(lost.id, lost.receipt.split(":")[0])).rejects.toThrow(HeuristicError);
+});
+
+test("other instances can list a running branch, whose connection keeps its own name in front", async () => {
+  const bank = await newBank();
+  const own = await bank.resource({}, bank.pool({ application_name: "it's the till" }));
+  const ids = ["un.short", `un.${"x".repeat(61)}`];
+  const { db } = await own.begin(50_000, ids[0]);
+  await own.begin(50_000, ids[1]);
+  expect((await db.query("SHOW application_name")).rows).toEqual([{ application_name: "it's the till un.short" }]);
+  const { resource: sibling } = await bank.resource();
+  await eventually(async () => expect((await sibling.listRunning()).sort()).toEqual(ids));
+  expect(await own.resource.listRunning()).toEqual([]);
+  await sibling.rollback(ids[1]);
+  expect(await sibling.listRunning()).toEqual([ids[0]]);
+});
+
+test("a branch can still choose its own isolation level", async () => {
+  const { prepared } = await (await newBank()).resource();
+  expect((await prepared("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; SELECT 1")).vote).toBe("yes");
+});
+
+test("a branch votes no if fsync has been turned off since the start", async () => {
   const bank = await newBank();
   const { resource, begin } = await bank.resource();
   const { id, db, prepare } = await begin();
-  await db.query("SET LOCAL standard_conforming_strings = off");
-  await db.query(`SELECT '\\''; ${sql}; --'`);
-  await db.query(add(5)).catch(() => undefined);
-  await expect(prepare()).rejects.toThrow(/ending the transaction|ended or reset/);
+  await db.query(add(5));
+  onTestEnd(() => reconfigure(bank.server, "fsync", "on"));
+  await reconfigure(bank.server, "fsync", "off");
+  await expect(prepare()).rejects.toThrow("set fsync = on");
   await resource.rollback(id);
-  expect([await bank.balances(), await bank.prepared()]).toEqual([[100, 100], []]);
+  expect(await bank.prepared()).toEqual([]);
+});
+
+test("a role that is read-only by default, and may call no WAL function, works and is warned of what is lost", async () => {
+  const bank = await newBank(`${SCHEMA}; ${POSTGRES.createUser("cautious")}; CREATE UNLOGGED TABLE cache (n int);
+    ALTER ROLE cautious SET default_transaction_read_only = on; ALTER ROLE cautious SET search_path = public, pg_catalog;
+    REVOKE EXECUTE ON FUNCTION pg_walfile_name FROM PUBLIC`);
+  onTestEnd(() => bank.query("GRANT EXECUTE ON FUNCTION pg_walfile_name TO PUBLIC; DROP TABLE cache"));
+  const { resource, warnings, prepared } = await bank.resource({}, bank.pool({ user: "cautious", password: "x" }));
+  expect(warnings).toEqual([
+    expect.stringContaining("FUNCTION pg_walfile_name"),
+    expect.stringContaining('unlogged "cache"'),
+  ]);
+  const { id, receipt } = await prepared(`SET TRANSACTION READ WRITE; ${add(5)}`);
+  for (let round = 0; round < 2; round++) await resource.commit(id, receipt);
+  expect(await bank.balances()).toEqual([105, 100]);
 });
 
 test("a branch that only read votes read-only and leaves nothing, unless it is serializable", async () => {
@@ -118,6 +240,9 @@ test("an ordinary user is told what to grant, and finishes branches that ran und
     await resource.commit(id, receipt);
   }
   expect(await bank.balances()).toEqual([110, 100]);
+  const reader = await prepared("SET LOCAL ROLE tenant; SELECT * FROM accounts");
+  await resource.commit(reader.id, reader.receipt);
+  expect(await bank.prepared()).toEqual([]);
 });
 
 test("an unfit server is refused with all that must change, and is never taken for the right one", async () => {

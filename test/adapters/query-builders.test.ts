@@ -4,23 +4,23 @@ import { drizzle as drizzleMysql } from "drizzle-orm/mysql2";
 import { drizzle as drizzlePostgres } from "drizzle-orm/node-postgres";
 import { integer, pgTable } from "drizzle-orm/pg-core";
 import createKnex from "knex";
-import { describeBoth } from "./products";
+import { describeEach, POSTGRES } from "./products";
 
 const BUILDERS = {
-  PostgreSQL: {
+  postgres: {
     drizzle: drizzlePostgres,
     accounts: pgTable("accounts", { id: integer(), balance: integer() }),
     knex: createKnex({ client: "pg" }),
   },
-  MariaDB: {
+  mysql: {
     drizzle: drizzleMysql,
     accounts: mysqlTable("accounts", { id: int(), balance: int() }),
     knex: createKnex({ client: "mysql2" }),
   },
 };
 
-describeBoth((product, newBank) => {
-  const { drizzle, accounts, knex } = BUILDERS[product.name];
+describeEach((product, newBank) => {
+  const { drizzle, accounts, knex } = product === POSTGRES ? BUILDERS.postgres : BUILDERS.mysql;
   const recipes = {
     Drizzle: {
       deposit: (db) =>

@@ -1,102 +1,131 @@
 import { quote } from "../../text";
-import { refuseIfUnfit, wrongDatabase } from "../database";
-import type { Settings } from "../options";
-import { errorNumber, type MysqlConnection } from "./connection";
+import { behindPooler, type Finding, found, someOf, unsafe, warning } from "../findings";
+import { DEFAULTS } from "../options";
+import { except, ifAllowed, isOn, type MysqlConnection, type Row, type Values } from "./connection";
+import { lapsed, readCounters } from "./semi-sync";
+import {
+  durabilityFindings,
+  primaryFindings,
+  productOf,
+  readVariables,
+  replicationFindings,
+  semiSyncPrefix,
+  supportFindings,
+} from "./variables";
 
-export interface MysqlSettings extends Settings {
-  readonly allowNonTransactionalTables: boolean;
+export const MYSQL_DEFAULTS = { ...DEFAULTS, allowNonTransactionalTables: false, createIdentityTable: true };
+export type MysqlSettings = Readonly<typeof MYSQL_DEFAULTS>;
+
+const SYNTAX_ERROR = 1064;
+/** MySQL reports the missing privilege as an error of the resource manager. */
+const XA_RECOVER_REFUSED = [1227, 1401];
+const SYSTEM_DATABASES = ["mysql", "sys", "performance_schema", "information_schema"];
+
+/** Reads, and changes nothing. The connection is one of those that would finish branches. */
+export async function inspectServer(
+  connection: MysqlConnection,
+  settings: MysqlSettings,
+): Promise<{ variables: Values; findings: Finding[] }> {
+  const variables = await readVariables(connection);
+  const session = await connection.row("CURRENT_USER() AS login, DATABASE() AS name, CONNECTION_ID() AS id");
+  const account = String(session.login).replace(/^(.*)@(.*)$/s, "'$1'@'$2'");
+  const semiSync = semiSyncPrefix(variables);
+  const findings = found([
+    ...supportFindings(variables),
+    ...durabilityFindings(variables, settings),
+    isOn(variables.log_bin) && (await filterFinding(connection, variables, session.name ?? undefined, account)),
+    !(await except(XA_RECOVER_REFUSED, connection.rows("XA RECOVER"))) &&
+      unsafe("privileges", "XA RECOVER is refused", `run GRANT XA_RECOVER_ADMIN ON *.* TO ${account}`),
+    !settings.allowNonTransactionalTables && (await engineFinding(connection)),
+    ...primaryFindings(variables),
+    primaryFindings(variables).length === 0 &&
+      (await isApplyingAnother(connection)) &&
+      warning(
+        "primary",
+        "it is writable, and yet it replicates from another server",
+        "make sure that it is the primary",
+      ),
+    semiSync !== undefined && !(await readCounters(connection, semiSync)).isOn && lapsed(semiSync),
+    ...(semiSync !== undefined || (await hasReplica(connection)) ? replicationFindings(variables) : []),
+    Number(session.id) !== connection.client.threadId && behindPooler(settings.direct !== undefined),
+  ]);
+  return { variables, findings };
 }
 
-export interface Server {
-  readonly product: "MariaDB" | "MySQL";
-  readonly databaseId: string | undefined;
+/** False also if the user may not know. */
+export async function isApplyingAnother(connection: MysqlConnection): Promise<boolean> {
+  const channels = await ifAllowed(firstKnown(connection, "SHOW ALL REPLICAS STATUS", "SHOW REPLICA STATUS"));
+  return (channels ?? []).some((row) => (row.Replica_SQL_Running ?? row.Slave_SQL_Running) === "Yes");
 }
 
-/** Before these, a disconnect (MariaDB) or a crash (MySQL) can lose a prepared branch. */
-const MIN_VERSION = { MariaDB: "10.5.2", MySQL: "8.0.30" };
-/** No database chosen, no right to the table, no such table. */
-const NO_IDENTITY_TABLE = [1046, 1142, 1146];
-const MAX_TABLES_NAMED = 5;
+/** Products and versions spell some statements differently. */
+async function firstKnown(connection: MysqlConnection, statement: string, otherwise: string): Promise<Row[]> {
+  return (await except([SYNTAX_ERROR], connection.rows(statement))) ?? connection.rows(otherwise);
+}
 
-const isOn = (value: string | null | undefined): boolean => !/^(0|OFF)$/i.test(value ?? "0");
+/** MariaDB tells everyone, and MySQL those who may see the replicas' threads. */
+async function hasReplica(connection: MysqlConnection): Promise<boolean> {
+  const { slaves_connected: count } = await connection.show("GLOBAL STATUS", ["slaves_connected"], "uptime");
+  if (count !== undefined) return Number(count) > 0;
+  const threads = await connection.rows("SHOW PROCESSLIST");
+  return threads.some(({ Command: command }) => command?.startsWith("Binlog Dump"));
+}
 
-/** The server's own ids differ on a replica, so only a row, which replicates, can name the database. */
-async function readIdentity(connection: MysqlConnection): Promise<string | undefined> {
-  try {
-    const [row] = await connection.rows("SELECT MIN(id) AS id FROM unanim_identity");
-    return row?.id ? `mysql:${row.id}` : undefined;
-  } catch (error) {
-    if (NO_IDENTITY_TABLE.includes(errorNumber(error) ?? 0)) return undefined;
-    throw error;
+/** At a restart MySQL rolls back every prepared branch that is not in its binary log. MariaDB keeps it, but no replica has it. */
+async function filterFinding(
+  connection: MysqlConnection,
+  variables: Values,
+  database: string | undefined,
+  account: string,
+): Promise<Finding | false> {
+  const isMysql = productOf(variables) === "MySQL";
+  const loss = `${isMysql ? "a restart" : "a failover"} would lose a prepared branch`;
+  const rows = await ifAllowed(firstKnown(connection, "SHOW BINARY LOG STATUS", "SHOW MASTER STATUS"));
+  if (!rows) {
+    const problem = `the binary log's filters (binlog-do-db, binlog-ignore-db), with which ${loss}, could not be checked`;
+    return warning("privileges", problem, `run GRANT REPLICATION CLIENT ON *.* TO ${account}`);
   }
-}
+  const [only = [], ignored = []] = [rows[0]?.Binlog_Do_DB, rows[0]?.Binlog_Ignore_DB].map((list) =>
+    list ? list.split(",") : [],
+  );
+  if (only.length === 0 && ignored.every((name) => SYSTEM_DATABASES.includes(name))) return false;
 
-export async function assertSameDatabase(connection: MysqlConnection, { product, databaseId }: Server): Promise<void> {
-  const [row] = await connection.rows("SELECT @@read_only AS read_only");
-  refuseIfUnfit(`${product} server`, [isOn(row?.read_only) && "it is read-only, so point the pool at the primary"]);
-  if (databaseId === undefined) return;
-  const reached = await readIdentity(connection);
-  if (reached !== databaseId) throw wrongDatabase(databaseId, reached);
-}
-
-/** All that is wrong with the server's variables. */
-export function problemsWith(variables: Record<string, string>, settings: Settings): (string | false)[] {
-  const { version = "" } = variables;
-  const oldest = MIN_VERSION[productOf(version)];
-  const durable = !settings.allowWeakDurability;
-  const weak = (setting: string): string =>
-    `a power cut can lose a prepared branch, so set ${setting} = 1 (or, in tests, pass allowWeakDurability)`;
-  return [
-    version.localeCompare(oldest, "en", { numeric: true }) < 0 &&
-      `it is version ${version}, so upgrade to ${oldest} or later`,
-    isOn(variables.wsrep_on) && "it is a Galera node, which has no XA, so use a plain primary",
-    variables.xa_detach_on_prepare === "OFF" &&
-      "a prepared branch stays tied to its connection, so run SET PERSIST xa_detach_on_prepare = ON",
-    durable && /^[02]$/.test(variables.innodb_flush_log_at_trx_commit ?? "") && weak("innodb_flush_log_at_trx_commit"),
-    durable && isOn(variables.log_bin) && variables.sync_binlog !== "1" && weak("sync_binlog"),
-  ];
-}
-
-function productOf(version: string): Server["product"] {
-  return /mariadb/i.test(version) ? "MariaDB" : "MySQL";
-}
-
-async function privilegeProblem(connection: MysqlConnection): Promise<string | false> {
-  try {
-    await connection.rows("XA RECOVER");
-    return false;
-  } catch (error) {
-    if (errorNumber(error) === undefined) throw error;
-    const [row] = await connection.rows("SELECT CURRENT_USER() AS login");
-    const account = String(row?.login).replace(/^(.*)@(.*)$/s, "'$1'@'$2'");
-    return `XA RECOVER is refused, so run GRANT XA_RECOVER_ADMIN ON *.* TO ${account}`;
+  const filter = only.length > 0 ? `binlog-do-db=${only.join()}` : `binlog-ignore-db=${ignored.join()}`;
+  const remedy = "take that option out and restart the server";
+  if (database !== undefined && (await isLogged(connection, database, only, ignored))) {
+    return warning("durability", `with ${filter}, ${loss} that writes only to a database that is left out`, remedy);
   }
-}
-
-async function engineProblem(connection: MysqlConnection): Promise<string | false> {
-  const tables = await connection.rows(`SELECT table_name AS name FROM information_schema.tables
-    WHERE table_schema = DATABASE() AND table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')
-    AND engine NOT IN (SELECT engine FROM information_schema.engines WHERE xa = 'YES')
-    ORDER BY 1 LIMIT ${MAX_TABLES_NAMED}`);
-  return (
-    tables.length > 0 &&
-    `writes to ${tables.map(({ name }) => quote(String(name))).join(", ")} cannot be undone, so run ` +
-      "ALTER TABLE ... ENGINE = InnoDB (or, if no branch writes there, pass allowNonTransactionalTables)"
+  const which = database === undefined ? "databases" : quote(database);
+  return (isMysql ? unsafe : warning)(
+    "durability",
+    `${filter} leaves ${which} out of the binary log, and ${loss}`,
+    remedy,
   );
 }
 
-/** Says which server this is, or throws with all that must change. */
-export async function checkDatabase(connection: MysqlConnection, settings: MysqlSettings): Promise<Server> {
-  const rows = await connection.rows(`SHOW VARIABLES WHERE Variable_name IN ('version', 'wsrep_on', 'log_bin',
-    'sync_binlog', 'xa_detach_on_prepare', 'innodb_flush_log_at_trx_commit')`);
-  const variables = Object.fromEntries(rows.map((row) => [String(row.Variable_name), String(row.Value)]));
-  const product = productOf(variables.version ?? "");
-  refuseIfUnfit(`${product} server`, [
-    ...problemsWith(variables, settings),
-    await privilegeProblem(connection),
-    !settings.allowNonTransactionalTables && (await engineProblem(connection)),
-  ]);
-  const server = { product, databaseId: await readIdentity(connection) };
-  await assertSameDatabase(connection, server);
-  return server;
+/** The server looks at binlog-ignore-db only if there is no binlog-do-db. */
+async function isLogged(
+  connection: MysqlConnection,
+  database: string,
+  only: string[],
+  ignored: string[],
+): Promise<boolean> {
+  const { folds } = await connection.row("@@lower_case_table_names AS folds");
+  const isSame = (name: string): boolean =>
+    name === database || (isOn(folds) && name.toLowerCase() === database.toLowerCase());
+  return only.length > 0 ? only.some(isSame) : !ignored.some(isSame);
+}
+
+async function engineFinding(connection: MysqlConnection): Promise<Finding | false> {
+  const tables = await connection.rows(`SELECT table_name AS name FROM information_schema.tables
+    WHERE table_schema = DATABASE() AND table_type IN ('BASE TABLE', 'SYSTEM VERSIONED')
+    AND engine NOT IN (SELECT engine FROM information_schema.engines WHERE xa = 'YES') ORDER BY 1`);
+  return (
+    tables.length > 0 &&
+    unsafe(
+      "engines",
+      `writes to ${someOf(tables.map(({ name }) => quote(String(name))))} cannot be undone`,
+      "run ALTER TABLE ... ENGINE = InnoDB (or, if no branch writes there, pass allowNonTransactionalTables)",
+    )
+  );
 }

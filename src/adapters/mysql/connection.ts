@@ -2,18 +2,59 @@ import type { Pool, PoolConnection, ResultSetHeader, TypeCast } from "mysql2";
 import { PooledConnection } from "../pooled-connection";
 
 export type Row = Record<string, string | null>;
+export type Values = Partial<Record<string, string>>;
 
-// The application may have chosen other shapes for its own rows.
+/** What the server says with an answer that has no rows. */
+export interface Status {
+  readonly inTransaction: boolean;
+  /** The session's tracked variables that have been set since its last such answer. */
+  readonly variables: Values;
+  readonly gtid: string | undefined;
+}
+
+// The application may have chosen other shapes for its own rows and statements.
 const typeCast: TypeCast = (field) => field.string("utf8");
-const AS_TEXT = { rowsAsArray: false, nestTables: false, typeCast };
+const AS_TEXT = { rowsAsArray: false, nestTables: false, namedPlaceholders: false, typeCast };
 const IN_TRANSACTION = 1;
-const SERVER_SHUTDOWN = 1053;
-const CONNECTION_KILLED = 1927;
+/** The server is shutting down, the connection was killed, or it was idle for too long. */
+const ENDS_SESSION = [1053, 1927, 4031];
+/** No right to the database, the server, the table, the column or the command; no database chosen; no such table. */
+const REFUSED = [1044, 1045, 1142, 1143, 1227, 1046, 1146];
+const JOIN_TOO_BIG = 1104;
+export const NO_ROW_LIMITS = "sql_select_limit=18446744073709551615,sql_big_selects=1";
 
 /** The server's number for an error after which the session goes on. */
 export function errorNumber(error: unknown): number | undefined {
-  const { errno, sqlState, fatal } = (error ?? {}) as { errno?: number; sqlState?: string; fatal?: boolean };
-  return fatal || !sqlState || errno === SERVER_SHUTDOWN || errno === CONNECTION_KILLED ? undefined : errno;
+  const { errno = 0, sqlState, fatal } = (error ?? {}) as { errno?: number; sqlState?: string; fatal?: boolean };
+  return fatal || !sqlState || ENDS_SESSION.includes(errno) ? undefined : errno;
+}
+
+/** Undefined if the request fails with one of these errors. */
+export function except<Result>(numbers: number[], request: Promise<Result>): Promise<Result | undefined> {
+  return request.catch((error: unknown) => {
+    if (!numbers.includes(errorNumber(error) ?? 0)) throw error;
+    return undefined;
+  });
+}
+
+/** Undefined if the server refuses the request, as it does for lack of a privilege. */
+export function ifAllowed<Result>(request: Promise<Result>): Promise<Result | undefined> {
+  return except(REFUSED, request);
+}
+
+export const isOn = (value: string | null | undefined): boolean => !/^(0|OFF)$/i.test(value ?? "0");
+
+/** A result of several statements, or of a procedure, has one status for each that gave no rows. */
+export function statusesIn(result: unknown): Status[] {
+  const isHeader = (each: unknown): boolean => (each as object | undefined)?.constructor?.name === "ResultSetHeader";
+  const isRows = Array.isArray(result) && !isHeader(result[0]) && !Array.isArray(result[0]);
+  const headers = (isRows ? [] : Array.isArray(result) ? result : [result]).filter(isHeader) as ResultSetHeader[];
+  return headers.map((header) => {
+    const changes = (header as { stateChanges?: { systemVariables: Values; gtids?: string[] } }).stateChanges;
+    const variables = changes?.systemVariables ?? {};
+    const inTransaction = (header.serverStatus & IN_TRANSACTION) !== 0;
+    return { inTransaction, variables, gtid: changes?.gtids?.[0] || variables.last_gtid || undefined };
+  });
 }
 
 export class MysqlConnection extends PooledConnection<PoolConnection> {
@@ -36,13 +77,41 @@ export class MysqlConnection extends PooledConnection<PoolConnection> {
     });
   }
 
-  async send(sql: string): Promise<{ inTransaction: boolean }> {
-    const { serverStatus } = await this.query<ResultSetHeader>(sql);
-    return { inTransaction: (serverStatus & IN_TRANSACTION) !== 0 };
+  /** For statements that give no rows. */
+  async send(sql: string): Promise<Status> {
+    const status = statusesIn(await this.query(sql)).at(-1);
+    if (!status) throw new Error(`the driver gave no status for ${sql}`);
+    return status;
   }
 
+  /** A SELECT needs a LIMIT of its own, which overrides the session's `sql_select_limit`. */
   rows(sql: string): Promise<Row[]> {
     return this.query(sql);
+  }
+
+  async row(columns: string): Promise<Row> {
+    return (await this.rows(`SELECT ${columns} LIMIT 1`))[0] ?? {};
+  }
+
+  /**
+   * Those of the names that the server knows, in lower case. `last` is one that it always knows, and lists after them all:
+   * SHOW takes no LIMIT, so that is the only sign that `sql_select_limit` has cut the list short.
+   */
+  async show(what: "VARIABLES" | "GLOBAL STATUS", names: string[], last: string): Promise<Values> {
+    const read = async (): Promise<Values> => {
+      const rows = await this.rows(`SHOW ${what} WHERE Variable_name IN ('${[...names, last].join("','")}')`);
+      return Object.fromEntries(rows.map((row) => [String(row.Variable_name).toLowerCase(), row.Value ?? ""]));
+    };
+    const values = await except([JOIN_TOO_BIG], read());
+    if (values?.[last] !== undefined) return values;
+    await this.send(`SET @unanim_rows=@@sql_select_limit,@unanim_big=@@sql_big_selects,${NO_ROW_LIMITS}`);
+    const restore = "sql_select_limit=@unanim_rows,sql_big_selects=@unanim_big,@unanim_rows=NULL,@unanim_big=NULL";
+    return read().finally(() => this.send(`SET ${restore}`));
+  }
+
+  protected sayGoodbye(): Promise<void> {
+    const { _pool: pool } = this.client as { _pool?: Pool };
+    return new Promise((resolve) => (pool ? pool.end(() => resolve()) : resolve()));
   }
 
   protected destroy(): void {
@@ -52,9 +121,8 @@ export class MysqlConnection extends PooledConnection<PoolConnection> {
   }
 
   private query<Result>(sql: string): Promise<Result> {
-    return new Promise((resolve, reject) => {
-      if (this.failure) return reject(this.failure);
-      this.client.query({ sql, ...AS_TEXT }, (error, result) => (error ? reject(error) : resolve(result as Result)));
-    });
+    return this.request((done) =>
+      this.client.query({ sql, ...AS_TEXT }, (error, result) => done(error, result as Result)),
+    );
   }
 }

@@ -1,31 +1,35 @@
 import { HeuristicError, UnanimError } from "../../client/errors";
-import { type Ending, fingerprint, literal, preparedElsewhere } from "../database";
-import { assertSameDatabase, type Server } from "./checks";
+import { type Ending, literal } from "../database";
 import { errorNumber, type MysqlConnection } from "./connection";
+import { assertWasHere } from "./history";
+import { proveReplicated, readCounters } from "./semi-sync";
+import { guarded, type Server, unlessGuarded } from "./server";
+import { semiSyncPrefix } from "./variables";
 
 const NO_SUCH_BRANCH = 1397;
 /** MariaDB answers this, on either ending, for a prepared branch that wrote nothing. */
 const ROLLED_BACK = 1402;
 
-export function receiptOf({ databaseId }: Server): string | undefined {
-  return databaseId === undefined ? undefined : fingerprint(databaseId);
-}
-
 /** The whole server's, since XA knows nothing of databases. */
-export async function listPrepared(connection: MysqlConnection, server: Server): Promise<string[]> {
-  await assertSameDatabase(connection, server);
+export async function listPrepared(connection: MysqlConnection): Promise<string[]> {
   const rows = await connection.rows("XA RECOVER");
   return rows.filter((row) => row.formatID === "1" && row.bqual_length === "0").map((row) => String(row.data));
 }
 
+/** Ends a prepared branch or, if it is gone, makes sure that it has been ended. */
 export async function finish(
   connection: MysqlConnection,
   server: Server,
   { branchId, ending, receipt }: { branchId: string; ending: Ending; receipt: string | undefined },
 ): Promise<void> {
+  const what = `the commit of ${branchId}`;
   try {
-    await connection.send(`XA ${ending.toUpperCase()} ${literal(branchId)}`);
-    return;
+    const missedBefore = ending === "commit" ? await server.missedSoFar(connection) : 0;
+    const semiSync = await sendIfWritable(connection, server, `XA ${ending.toUpperCase()} ${literal(branchId)}`);
+    // A rollback need not reach a replica: if a failover undoes it, a sweep does it again.
+    if (ending === "rollback" || !semiSync) return;
+    if (server.wasAcknowledged(await readCounters(connection, semiSync), missedBefore)) return;
+    return await proveReplicated(connection, semiSync, what);
   } catch (error) {
     if (errorNumber(error) === ROLLED_BACK) {
       if (ending === "rollback" || server.product === "MariaDB") return;
@@ -33,9 +37,31 @@ export async function finish(
     }
     if (errorNumber(error) !== NO_SUCH_BRANCH) throw error;
   }
+
+  // The history is read before the list, or a branch that a replica applies in between would seem to have been finished.
+  const variables = await server.assertPrimary(connection);
+  if (ending === "commit" && receipt) await assertWasHere(connection, server, variables, { branchId, receipt });
   // The server also denies a branch that is prepared but in another connection's hands.
-  if ((await listPrepared(connection, server)).includes(branchId)) {
+  if ((await listPrepared(connection)).includes(branchId)) {
     throw new UnanimError("UNAVAILABLE", `${branchId} is prepared, but another connection still holds it`);
   }
-  if (receipt !== undefined && receipt !== (receiptOf(server) ?? receipt)) throw preparedElsewhere(branchId, receipt);
+  const semiSync = semiSyncPrefix(variables);
+  if (ending === "commit" && semiSync) await proveReplicated(connection, semiSync, what);
+}
+
+/**
+ * A read-only server may let XA COMMIT through, and on a replica that breaks replication.
+ * Gives the prefix of semi-synchronous replication's variables, if it is enabled.
+ */
+async function sendIfWritable(
+  connection: MysqlConnection,
+  server: Server,
+  statement: string,
+): Promise<string | undefined> {
+  const { condition, semiSync } = server.expectation;
+  if (await unlessGuarded(connection.send(`SET autocommit=${guarded(condition, "TRUE")};${statement}`)))
+    return semiSync;
+  const variables = await server.assertWritable(connection);
+  await connection.send(statement);
+  return semiSyncPrefix(variables);
 }

@@ -1,87 +1,121 @@
 import type { PoolConnection } from "mysql2/promise";
 import type { PrepareResult } from "../../client/resource";
 import type { Control } from "../control";
-import { IDLE_GRACE_MS, insideTransaction, literal, type Session } from "../database";
+import { insideTransaction, literal, type Session } from "../database";
+import { refuseIfUnsafe } from "../findings";
 import type { Settings } from "../options";
 import type { StatementGate } from "../statement-gate";
-import { assertSameDatabase, type Server } from "./checks";
-import { errorNumber, type MysqlConnection } from "./connection";
-import { receiptOf } from "./finish";
+import { BulkInsertWatch } from "./bulk-insert";
+import { except, type MysqlConnection, type Status, type Values } from "./connection";
 import { MysqlHandle } from "./handle";
+import { databaseFingerprint, isGtid, serverFingerprint, writeReceipt } from "./receipt";
+import { notReplicated, readCounters } from "./semi-sync";
+import { guarded, type Server, unlessGuarded } from "./server";
+import { SessionVariables } from "./session-variables";
+import { durabilityFindings, hasGtids, IS_WRITABLE, isDurable, semiSyncPrefix } from "./variables";
 
-const TIMEOUTS = ["innodb_lock_wait_timeout", "lock_wait_timeout", "wait_timeout"] as const;
-/** A connection's own values, in seconds. A branch lowers them and puts them back. */
-type Timeouts = Record<(typeof TIMEOUTS)[number], number>;
+/** What is asked of a connection once, when it first serves a branch. */
+interface Origin {
+  readonly database: string;
+  readonly server: string;
+  readonly hasGtids: boolean;
+}
 
 export interface SessionContext {
   readonly server: Server;
   readonly settings: Settings;
   readonly control: Control<MysqlConnection>;
-  readonly timeouts: WeakMap<object, Timeouts>;
+  readonly origins: WeakMap<object, Origin>;
+}
+
+/** What `begin` leaves for the branch's end. */
+interface Begun {
+  readonly origin: Origin;
+  readonly variables: SessionVariables;
+  /** False if the driver's flags or a proxy keep the server from reporting the session's changes. */
+  readonly isTracked: boolean;
+  readonly bulkInserts: BulkInsertWatch | undefined;
 }
 
 const NO_SUCH_THREAD = 1094;
 
+/** Ends the connection that holds the branch's named lock, whichever process it belongs to. */
+export function terminate(control: Control<MysqlConnection>, branchId: string): Promise<void> {
+  return control.until(async (connection) => {
+    const { holder } = await connection.row(`IS_USED_LOCK(${literal(branchId)}) AS holder`);
+    if (!holder) return true;
+    await except([NO_SUCH_THREAD], connection.send(`KILL CONNECTION ${Number(holder)}`));
+    return false;
+  });
+}
+
 export class MysqlSession implements Session<PoolConnection> {
   readonly reused: boolean;
   private readonly xid: string;
-  private restoration = "";
-  private ended = false;
+  private begun: Begun | undefined;
+  private ending: Promise<Status> | undefined;
 
   constructor(
-    branchId: string,
+    private readonly branchId: string,
     private readonly connection: MysqlConnection,
     private readonly context: SessionContext,
   ) {
     this.xid = literal(branchId);
-    this.reused = connection.wasIdle || context.timeouts.has(connection.client);
+    this.reused = connection.wasIdle || context.origins.has(connection.client);
   }
 
   async begin(gate: StatementGate, timeoutMs: number): Promise<PoolConnection> {
     const { connection, context, xid } = this;
-    const own = context.timeouts.get(connection.client) ?? (await this.inspect());
-    const bounded = TIMEOUTS.map((name) => {
-      const seconds = Math.ceil((timeoutMs + (name === "wait_timeout" ? IDLE_GRACE_MS : 0)) / 1000);
-      return `${name}=${Math.min(seconds, own[name])}`;
-    });
-    this.restoration = `SET ${TIMEOUTS.map((name) => `${name}=${own[name]}`).join()},@unanim=RELEASE_LOCK(${xid})`;
-    // The named lock marks the branch's connection for `terminate`. A connection's number is reused after a restart.
-    await connection.send(`SET ${bounded.join()},@unanim=GET_LOCK(${xid},0)`);
-    const { isolationLevel } = context.settings;
-    if (isolationLevel) await connection.send(`SET TRANSACTION ISOLATION LEVEL ${isolationLevel}`);
+    const { server, settings } = context;
+    const origin = context.origins.get(connection.client) ?? (await this.inspect());
+    const variables = new SessionVariables(xid, server.product, timeoutMs, settings.isolationLevel);
+    let status = await unlessGuarded(connection.send(variables.entering(`${IS_WRITABLE} AND ${isDurable(settings)}`)));
+    if (!status) {
+      await this.assertFit();
+      status = await connection.send(variables.entering("TRUE"));
+    }
+    if (status.inTransaction) throw insideTransaction();
     await connection.send(`XA START ${xid}`);
-    return new MysqlHandle(connection, gate) as unknown as PoolConnection;
+    const isTracked = "autocommit" in status.variables;
+    const bulkInserts = server.product === "MariaDB" ? new BulkInsertWatch(status, isTracked) : undefined;
+    this.begun = { origin, variables, isTracked, bulkInserts };
+    return new MysqlHandle(connection, gate, bulkInserts) as unknown as PoolConnection;
   }
 
   /** The server does not tell whether a branch wrote, so every vote is a yes. */
   async prepare(gate: StatementGate): Promise<PrepareResult> {
-    const { server } = this.context;
-    await this.end();
-    // MariaDB ties a prepared branch to its connection, except in the mode that serves to replay a binary log.
-    const detaching = server.product === "MariaDB" ? "SET STATEMENT pseudo_slave_mode=1 FOR " : "";
-    const { inTransaction } = await this.connection.send(`${detaching}XA PREPARE ${this.xid}`);
-    // Should the server have kept the tie, closing the connection ends it.
-    if (inTransaction) gate.sessionChanged = true;
-    else await this.connection.send(this.restoration);
-    return { vote: "yes", receipt: receiptOf(server) };
+    const { connection, context } = this;
+    const { origin, isTracked, bulkInserts } = this.begun as Begun;
+    const ended = await this.end();
+    bulkInserts?.answered(ended);
+    bulkInserts?.assertNothingUndone();
+    try {
+      const missedBefore = await context.server.missedSoFar(connection);
+      const prepared = await this.sendPrepare();
+      // A check that a failed statement set is reported only now.
+      bulkInserts?.answered(prepared);
+      bulkInserts?.assertNothingUndone();
+      // Should the server have kept the branch tied to its connection, closing the connection ends that.
+      if (prepared.inTransaction) gate.sessionChanged = true;
+      await this.checkAfterPrepare(missedBefore, prepared.inTransaction);
+      const silent = origin.hasGtids && isTracked ? "empty" : "unknown";
+      const logged = prepared.gtid === undefined ? silent : isGtid(prepared.gtid) ? prepared.gtid : "unknown";
+      return { vote: "yes", receipt: writeReceipt({ ...origin, logged }) };
+    } catch (error) {
+      gate.sessionChanged = true;
+      throw error;
+    }
   }
 
   async rollback(): Promise<void> {
     // A deadlock's victim refuses to end, but does roll back.
     await this.end().catch(() => undefined);
     await this.connection.send(`XA ROLLBACK ${this.xid}`);
-    await this.connection.send(this.restoration);
+    await this.connection.send((this.begun as Begun).variables.leaving());
   }
 
-  async terminate(): Promise<void> {
-    await this.context.control.until(async (control) => {
-      const [row] = await control.rows(`SELECT IS_USED_LOCK(${this.xid}) AS holder`);
-      if (!row?.holder) return true;
-      await control.send(`KILL CONNECTION ${Number(row.holder)}`).catch((error: unknown) => {
-        if (errorNumber(error) !== NO_SUCH_THREAD) throw error;
-      });
-      return false;
-    });
+  terminate(): Promise<void> {
+    return terminate(this.context.control, this.branchId);
   }
 
   release(): void {
@@ -92,20 +126,54 @@ export class MysqlSession implements Session<PoolConnection> {
     this.connection.discard();
   }
 
-  private async end(): Promise<void> {
-    if (!this.ended) await this.connection.send(`XA END ${this.xid}`);
-    this.ended = true;
+  private end(): Promise<Status> {
+    return (this.ending ??= this.connection.send(`XA END ${this.xid}`));
   }
 
-  private async inspect(): Promise<Timeouts> {
+  private async sendPrepare(): Promise<Status> {
+    const prepare = `XA PREPARE ${this.xid}`;
+    if (this.context.server.product === "MySQL") return this.connection.send(prepare);
+    // MariaDB ties a prepared branch to its connection, except in the mode that serves to replay a binary log.
+    // It would prepare a branch on a read-only server, and then refuse to roll it back.
+    const detached = (value: string): Promise<Status> =>
+      this.connection.send(`SET STATEMENT pseudo_slave_mode=${value} FOR ${prepare}`);
+    const status = await unlessGuarded(detached(guarded(IS_WRITABLE, "TRUE")));
+    return status ?? this.assertFit().then(() => detached("1"));
+  }
+
+  /** Neither product fences XA PREPARE as it does COMMIT, so a server that has been demoted would still answer OK. */
+  private async checkAfterPrepare(missedBefore: number, isTied: boolean): Promise<void> {
+    const { connection } = this;
+    const { server, settings } = this.context;
+    const { variables } = this.begun as Begun;
+    const expected = server.expectation;
+    const leaving = variables.leaving(`${expected.condition} AND ${isDurable(settings)}`);
+    let { semiSync } = expected;
+    if (isTied || !(await unlessGuarded(connection.send(leaving)))) {
+      semiSync = semiSyncPrefix(await this.assertFit());
+      if (!isTied) await connection.send(variables.leaving());
+    }
+    if (!semiSync) return;
+    const counters = await readCounters(connection, semiSync);
+    if (!server.wasAcknowledged(counters, missedBefore)) throw notReplicated("the prepare", semiSync, counters);
+  }
+
+  private async assertFit(): Promise<Values> {
+    const { server, settings } = this.context;
+    const variables = await server.assertWritable(this.connection);
+    refuseIfUnsafe(server.product, durabilityFindings(variables, settings));
+    return variables;
+  }
+
+  private async inspect(): Promise<Origin> {
     const { connection, context } = this;
     if ((await connection.send("DO 0")).inTransaction) throw insideTransaction();
-    await assertSameDatabase(connection, context.server);
-    const [row] = await connection.rows(`SELECT ${TIMEOUTS.map((name) => `@@${name} AS ${name}`).join()}`);
+    const variables = await context.server.assertPrimary(connection);
     // With autocommit off, reading the identity has begun a transaction.
     await connection.send("ROLLBACK AND NO CHAIN NO RELEASE");
-    const timeouts = Object.fromEntries(TIMEOUTS.map((name) => [name, Number(row?.[name])])) as Timeouts;
-    context.timeouts.set(connection.client, timeouts);
-    return timeouts;
+    const database = databaseFingerprint(context.server.databaseId);
+    const origin = { database, server: serverFingerprint(variables), hasGtids: hasGtids(variables) };
+    context.origins.set(connection.client, origin);
+    return origin;
   }
 }

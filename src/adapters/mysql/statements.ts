@@ -10,6 +10,9 @@ const BRANCH_ERRORS = new Set([
   ...[1397, 1398, 1399, 1400, 1401, 1402, 1613, 1614], // XA errors. 1399 answers anything that would commit.
 ]);
 
+/** The server has been made read-only, and a new connection may lead to its successor. */
+const READ_ONLY_ERRORS = new Set([1290, 1836]);
+
 export const mysqlRules: StatementRules = {
   dialect: {
     // SET counts only where a statement can start, which lets a plain UPDATE by.
@@ -24,7 +27,7 @@ export const mysqlRules: StatementRules = {
   },
   damageOf(error) {
     const number = errorNumber(error);
-    if (number === undefined) return "connection";
+    if (number === undefined || READ_ONLY_ERRORS.has(number)) return "connection";
     return BRANCH_ERRORS.has(number) ? "branch" : "statement";
   },
 };

@@ -1,51 +1,168 @@
-import { wrongDatabase, refuseIfUnfit } from "../database";
+import { quote } from "../../text";
+import {
+  ASYNCHRONOUS_REPLICA,
+  behindPooler,
+  type Finding,
+  found,
+  someOf,
+  unsafe,
+  warning,
+  weakDurability,
+} from "../findings";
 import type { Settings } from "../options";
+import { IDENTITY, isDirect, primaryFindings, TIMELINE } from "./backend";
 import type { PostgresConnection, Row } from "./connection";
 
 const MIN_VERSION = 130_000;
 const NEEDED_FUNCTIONS = ["pg_control_system()", "pg_xact_status(xid8)"];
+/** A branch may take any role, and calls the first of these as that role. */
+const HISTORY_FUNCTIONS = [
+  ...["pg_current_wal_insert_lsn()", "pg_walfile_name(pg_lsn)"],
+  ...["pg_last_wal_replay_lsn()", "pg_last_wal_receive_lsn()"],
+];
+const SETTINGS = [
+  ...["server_version_num", "server_version", "max_prepared_transactions", "fsync"],
+  ...["synchronous_commit", "synchronous_standby_names"],
+];
 
-/** Columns for `assertSameDatabase`. A physical replica inherits both the system identifier and the database's oid. */
-export const IDENTITY = `
-  (SELECT 'postgres:' || system_identifier || ':' || oid FROM pg_control_system(), pg_database
-    WHERE datname = current_database()) AS id,
-  pg_is_in_recovery() AS standby`;
-
-const STANDBY = "it is a standby, so point the pool at the primary";
-
-export function assertSameDatabase(expectedId: string, row: Row | undefined): asserts row is Row {
-  if (row?.id !== expectedId) throw wrongDatabase(expectedId, row?.id ?? undefined);
-  refuseIfUnfit("PostgreSQL server", [row.standby === "t" && STANDBY]);
+/** What the start-up checks learn of a database. */
+export interface Inspection {
+  readonly version: string;
+  /** Empty if the checks could not get that far, which an unsafe finding then explains. */
+  readonly databaseId: string;
+  /** Whether receipts can name the timeline and the position in it. */
+  readonly showsHistory: boolean;
+  readonly findings: Finding[];
 }
 
-/** Gives the database's id, or throws with all that must change. */
-export async function checkDatabase(connection: PostgresConnection, settings: Settings): Promise<string> {
-  const rows = await connection.rows(`SELECT name, setting FROM pg_settings WHERE name IN ('server_version_num',
-    'server_version', 'max_prepared_transactions', 'fsync', 'synchronous_commit', 'synchronous_standby_names')`);
-  const server = Object.fromEntries(rows.map(({ name, setting }) => [String(name), setting]));
-  refuseIfUnfit("PostgreSQL server", [
-    Number(server.server_version_num) < MIN_VERSION &&
-      `it is version ${server.server_version}, so upgrade to 13 or later`,
-  ]);
+type CheckSettings = Pick<Settings, "allowWeakDurability" | "direct">;
 
+export function skipsSync(fsync: string | null | undefined, settings: CheckSettings): Finding | false {
+  return fsync === "off" && !settings.allowWeakDurability && weakDurability("set fsync = on");
+}
+
+/** Reads, and changes nothing. The connection is one of those that would finish branches. */
+export async function inspectDatabase(connection: PostgresConnection, settings: CheckSettings): Promise<Inspection> {
+  const rows = await connection.rows(`SELECT name, setting FROM pg_settings WHERE name = ANY ('{${SETTINGS.join()}}')`);
+  const server: Row = Object.fromEntries(rows.map(({ name, setting }) => [String(name), setting ?? null]));
+  const unusable = { version: String(server.server_version), databaseId: "", showsHistory: false };
+  if (Number(server.server_version_num) < MIN_VERSION) {
+    return {
+      ...unusable,
+      findings: [unsafe("version", `it is version ${unusable.version}`, "upgrade to 13 or later")],
+    };
+  }
+  const denied = await missingPrivileges(connection);
+  const findings = [...settingFindings(connection, server, settings), ...denied];
+  if (denied.length > 0) return { ...unusable, findings };
+
+  const identity = await connection.row(`SELECT ${IDENTITY}`);
+  const blind = await historyFinding(connection);
+  findings.push(
+    ...primaryFindings(identity),
+    ...found([blind, await replicaFinding(connection, server), await unloggedFinding(connection)]),
+    ...found([
+      connection.wire.isHeard && !isDirect(connection, identity) && behindPooler(settings.direct !== undefined),
+    ]),
+  );
+  return { version: unusable.version, databaseId: String(identity.id), showsHistory: !blind, findings };
+}
+
+/** Checks the pool's own address against the one that `inspectDatabase` saw. The connection is of no use afterwards. */
+export async function inspectPool(
+  connection: PostgresConnection,
+  { databaseId }: Inspection,
+  finisher: string,
+): Promise<Finding[]> {
+  const [{ login = "" } = {}] = (await connection.send("SELECT current_user AS login"))[0]?.rows ?? [];
+  const [user, owner] = [finisher, String(login)].map((name) => connection.client.escapeLiteral(name));
+  const row =
+    await connection.row(`SELECT ${IDENTITY}, quote_ident(${user}) AS finisher, quote_ident(${owner}) AS owner,
+    (SELECT pg_has_role(oid, ${owner}, 'MEMBER') FROM pg_roles WHERE rolname = ${user}) AS allowed`);
+  if (row.id !== databaseId) {
+    return [unsafe("pooler", "the pool and the direct address lead to different databases", "give both the same one")];
+  }
+  const holdsTransactions = await connection.send("BEGIN").then(
+    () => true,
+    () => false,
+  );
+  if (holdsTransactions) await connection.send("ROLLBACK");
+  return found([
+    ...primaryFindings(row),
+    row.allowed !== "t" &&
+      unsafe(
+        "privileges",
+        "the direct user cannot finish the pool's branches",
+        `run GRANT ${row.owner} TO ${row.finisher}`,
+      ),
+    !holdsTransactions &&
+      unsafe("pooler", "the pooler refuses transactions", "set its pool_mode to transaction or session"),
+  ]);
+}
+
+function settingFindings({ wire }: PostgresConnection, server: Row, settings: CheckSettings): Finding[] {
+  const needsStandby = Boolean(server.synchronous_standby_names) && !settings.allowWeakDurability;
+  return found([
+    server.max_prepared_transactions === "0" &&
+      unsafe(
+        "prepared-transactions",
+        "prepared transactions are disabled",
+        "run ALTER SYSTEM SET max_prepared_transactions = 200 (no less than max_connections) and restart the server",
+      ),
+    skipsSync(server.fsync, settings),
+    needsStandby &&
+      /^(off|local)$/.test(server.synchronous_commit ?? "") &&
+      unsafe("replication", "a prepare does not wait for the synchronous standby", "set synchronous_commit = on"),
+    needsStandby &&
+      !wire.isHeard &&
+      unsafe("replication", "pg-native hides a cancelled wait for the synchronous standby", "use pg's own client"),
+  ]);
+}
+
+async function missingPrivileges(connection: PostgresConnection): Promise<Finding[]> {
   const denied = await connection.rows(`SELECT name, quote_ident(current_user) AS login
     FROM unnest('{${NEEDED_FUNCTIONS.join()}}'::text[]) AS name WHERE NOT has_function_privilege(name, 'EXECUTE')`);
-  const durable = !settings.allowWeakDurability;
-  const skipsStandby =
-    Boolean(server.synchronous_standby_names) && /^(off|local)$/.test(server.synchronous_commit ?? "");
-  refuseIfUnfit("PostgreSQL server", [
-    server.max_prepared_transactions === "0" &&
-      "prepared transactions are disabled, so run ALTER SYSTEM SET max_prepared_transactions = 200 " +
-        "(no less than max_connections) and restart the server",
-    durable &&
-      server.fsync === "off" &&
-      "a power cut can lose a prepared branch, so set fsync = on (or, in tests, pass allowWeakDurability)",
-    durable && skipsStandby && "a prepare does not wait for the synchronous standby, so set synchronous_commit = on",
-    ...denied.map(({ name, login }) => `a privilege is missing, so run GRANT EXECUTE ON FUNCTION ${name} TO ${login}`),
-  ]);
+  return denied.map(({ name, login }) =>
+    unsafe("privileges", "a privilege is missing", `run GRANT EXECUTE ON FUNCTION ${name} TO ${login}`),
+  );
+}
 
-  const [identity] = await connection.rows(`SELECT ${IDENTITY}`);
-  const id = String(identity?.id);
-  assertSameDatabase(id, identity);
-  return id;
+async function historyFinding(connection: PostgresConnection): Promise<Finding | undefined> {
+  const problem = "a failover that loses a branch may go unreported";
+  const denied = await connection.rows(`SELECT name FROM unnest('{${HISTORY_FUNCTIONS.join()}}'::text[]) AS name
+    WHERE NOT has_function_privilege('public', name, 'EXECUTE')`);
+  const names = denied.map(({ name }) => name).join(", ");
+  if (names) return warning("privileges", problem, `run GRANT EXECUTE ON FUNCTION ${names} TO PUBLIC`);
+  const shown = await connection.rowsIfAllowed(
+    `SELECT ${TIMELINE}, pg_last_wal_replay_lsn(), pg_last_wal_receive_lsn()`,
+  );
+  if (shown) return undefined;
+  return warning("replication", `the server does not show its WAL position, and ${problem}`, "replicate synchronously");
+}
+
+async function replicaFinding(connection: PostgresConnection, server: Row): Promise<Finding | false> {
+  const standbys = await connection.rowsIfAllowed(
+    `SELECT pid FROM pg_stat_replication r
+      WHERE NOT EXISTS (SELECT FROM pg_replication_slots WHERE slot_type = 'logical' AND active_pid = r.pid)`,
+  );
+  if (!standbys)
+    return warning(
+      "privileges",
+      "replication could not be checked",
+      "grant SELECT on pg_stat_replication and pg_replication_slots",
+    );
+  if (!server.synchronous_standby_names) {
+    return standbys.length > 0 && warning("replication", ASYNCHRONOUS_REPLICA, "set synchronous_standby_names");
+  }
+  const problem = "synchronous_standby_names is set but no standby is connected, and every prepare will wait for one";
+  return standbys.length === 0 && warning("replication", problem, "start the standby");
+}
+
+async function unloggedFinding(connection: PostgresConnection): Promise<Finding | false> {
+  const tables = await connection.rowsIfAllowed(
+    "SELECT relname FROM pg_class WHERE relpersistence = 'u' AND relkind = 'r' ORDER BY 1",
+  );
+  const names = (tables ?? []).map(({ relname }) => quote(String(relname)));
+  const problem = `a crash or a failover empties the unlogged ${someOf(names)}`;
+  return names.length > 0 && warning("engines", problem, "run ALTER TABLE ... SET LOGGED if a branch writes there");
 }

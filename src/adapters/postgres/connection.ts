@@ -1,19 +1,41 @@
 import type { Pool, PoolClient, QueryResult } from "pg";
+import { UnanimError } from "../../client/errors";
 import { toError } from "../../text";
 import { PooledConnection } from "../pooled-connection";
+import { Wire } from "./wire";
 
 export type Row = Record<string, string | null>;
 
 // The application may have set parsers of its own, even for text.
 const AS_TEXT = { getTypeParser: () => String };
+/** A broken connection, a shutdown, an idle time-out. The severity says so too, but in the server's language. */
+const ENDS_SESSION = /^(08|57P|25P0[34])/;
+/** No privilege, no such thing, not supported, not in this state, no such file. */
+const REFUSED = /^(42|0A|55|58P01|XX000)/;
+
+/** Starts a request whose statements run as the login user, whatever the session has set. All of it ends with the request. */
+export const AS_LOGIN = "SET LOCAL ROLE NONE;SET LOCAL search_path=pg_catalog,pg_temp;SET LOCAL statement_timeout=0;";
+
+/** Makes the transaction's end wait for the synchronous standby, and lets the warning through if that wait is cut short. */
+export const WAIT_FOR_STANDBY = "SET LOCAL synchronous_commit=on;SET LOCAL client_min_messages=warning;";
 
 /** The SQLSTATE of an error after which the session goes on. */
 export function sqlState(error: unknown): string | undefined {
-  const { severity, code } = (error ?? {}) as { severity?: string; code?: string };
-  return severity === undefined || severity === "FATAL" || severity === "PANIC" ? undefined : code;
+  const { severity, code = "" } = (error ?? {}) as { severity?: string; code?: string };
+  const isFatal = severity === "FATAL" || severity === "PANIC" || ENDS_SESSION.test(code);
+  return severity === undefined || isFatal ? undefined : code;
+}
+
+export function notReplicated(what: string): UnanimError {
+  return new UnanimError(
+    "UNAVAILABLE",
+    `${what} is not known to have reached the synchronous standby: its wait was cancelled`,
+  );
 }
 
 export class PostgresConnection extends PooledConnection<PoolClient> {
+  readonly wire = Wire.of(this.client);
+
   static from(pool: Pool): Promise<PostgresConnection> {
     // A callback, so that no error event can slip in between the pool's listener and ours.
     return new Promise((resolve, reject) => {
@@ -23,30 +45,42 @@ export class PostgresConnection extends PooledConnection<PoolClient> {
     });
   }
 
-  /** "I" outside a transaction, "T" inside one, "E" inside a failed one. Older drivers do not tell. */
   get transactionStatus(): string | null | undefined {
-    return (this.client as { getTransactionStatus?(): string | null }).getTransactionStatus?.();
+    return this.wire.status ?? (this.client as { getTransactionStatus?(): string | null }).getTransactionStatus?.();
   }
 
   /** Sends the statements in one round trip, and gives a result for each. */
   send(text: string): Promise<QueryResult<Row>[]> {
-    return new Promise((resolve, reject) => {
-      if (this.failure) return reject(this.failure);
-      this.client.query<Row>({ text, types: AS_TEXT }, (error: Error | null, result) => {
-        if (error) reject(error);
-        else resolve(Array.isArray(result) ? result : [result]);
-      });
+    return this.request((done) =>
+      this.client.query<Row>({ text, types: AS_TEXT }, (error, result) =>
+        done(error, Array.isArray(result) ? result : [result]),
+      ),
+    );
+  }
+
+  /** The rows of the last statement, queried as the login user. */
+  async rows(select: string): Promise<Row[]> {
+    return (await this.send(AS_LOGIN + select)).at(-1)?.rows ?? [];
+  }
+
+  async row(select: string): Promise<Row> {
+    return (await this.rows(select))[0] ?? {};
+  }
+
+  /** Undefined if the server refuses the query, as it does for lack of a privilege. */
+  rowsIfAllowed(select: string): Promise<Row[] | undefined> {
+    return this.rows(select).catch((error: unknown) => {
+      if (!REFUSED.test(sqlState(error) ?? "")) throw error;
+      return undefined;
     });
   }
 
-  /** Queries as the login user, whichever role the session has taken. */
-  async rows(select: string): Promise<Row[]> {
-    return (await this.send(`SET LOCAL ROLE NONE; ${select}`))[1]?.rows ?? [];
+  protected sayGoodbye(): Promise<void> {
+    return (this.client as unknown as { end(): Promise<void> }).end();
   }
 
   protected destroy(): void {
     this.client.release(true);
-    // The driver's polite goodbye would wait for ever on a dead network.
-    (this.client as { connection?: { stream: { destroy(): void } } }).connection?.stream.destroy();
+    this.wire.cut();
   }
 }

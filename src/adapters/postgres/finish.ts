@@ -1,73 +1,119 @@
 import { escapeIdentifier } from "pg";
 import { HeuristicError, UnanimError } from "../../client/errors";
-import { type Ending, fingerprint, literal, preparedElsewhere } from "../database";
-import { assertSameDatabase, IDENTITY } from "./checks";
-import { type PostgresConnection, sqlState } from "./connection";
+import { quote } from "../../text";
+import { type Ending, goneAfterFailover, literal, lostInFailover, preparedElsewhere } from "../database";
+import { assertPrimary, IDENTITY } from "./backend";
+import { type PostgresConnection, type Row, sqlState } from "./connection";
+import type { PostgresDialler } from "./dialler";
+import { HISTORY, HISTORY_GRANT, historyReaches } from "./history";
+import type { Receipt, Receipts } from "./receipt";
+import { proveReplicated } from "./standby";
 
 const NO_SUCH_BRANCH = "42704";
-const NOT_OWNER = "42501";
+export const NOT_OWNER = "42501";
 const XID_IN_THE_FUTURE = "22023";
-const RECEIPT = /^(\d{0,20})@([\w-]+)$/;
 
-/** Ends prepared branches, and finds out what became of those that are gone. */
-export class Finisher {
-  private readonly fingerprint: string;
+export interface FinishContext {
+  readonly databaseId: string;
+  readonly showsHistory: boolean;
+  readonly receipts: Receipts;
+  readonly dialler: PostgresDialler;
+  readonly timeoutMs: number;
+}
 
-  constructor(private readonly databaseId: string) {
-    this.fingerprint = fingerprint(databaseId);
+/** Ends a prepared branch or, if it is gone, finds out what became of it. */
+export async function finish(
+  connection: PostgresConnection,
+  context: FinishContext,
+  { branchId, ending, receipt }: { branchId: string; ending: Ending; receipt: string | undefined },
+): Promise<void> {
+  const { dialler, receipts } = context;
+  const { waitsCutShort } = connection.wire;
+  await dialler.setWaitFor(connection, ending);
+  const wasThere = await end(connection, context, branchId, ending);
+  if (wasThere && dialler.hearsAll(connection) && connection.wire.waitsCutShort === waitsCutShort) return;
+
+  const claim = wasThere || receipt === undefined ? undefined : receipts.read(receipt);
+  const now = await observe(connection, context, claim);
+  if (!wasThere && receipt !== undefined && !claim) throw preparedElsewhere(branchId, receipt);
+  if (claim?.xid) await confirmEnding(connection, now, { branchId, ending, claim });
+  // The commit may be this primary's alone, whether it was ours just now or an earlier one that we cannot ask.
+  if (ending === "commit" && now.synchronous === "t")
+    await proveReplicated(connection, now, branchId, context.timeoutMs);
+}
+
+/** False if the server has no such branch. */
+async function end(
+  connection: PostgresConnection,
+  { databaseId, dialler }: FinishContext,
+  branchId: string,
+  ending: Ending,
+): Promise<boolean> {
+  const statement = `${ending.toUpperCase()} PREPARED ${literal(branchId)}`;
+  try {
+    await connection.send(statement);
+    return true;
+  } catch (error) {
+    if (sqlState(error) === NO_SUCH_BRANCH) return false;
+    if (sqlState(error) !== NOT_OWNER) throw error;
   }
-
-  /** An xid means something only in its own cluster, so the receipt names both. */
-  receiptFor(xid: string): string {
-    return `${xid}@${this.fingerprint}`;
+  // A branch belongs to the role that was current when it prepared.
+  const row = await connection.row(
+    `SELECT ${IDENTITY}, (SELECT owner FROM pg_prepared_xacts WHERE gid = ${literal(branchId)}) AS owner`,
+  );
+  assertPrimary(databaseId, row);
+  if (!row.owner) return false;
+  if (!dialler.ownsSession(connection)) {
+    const problem = `${branchId} belongs to the role ${quote(row.owner)}, which cannot be taken through a pooler`;
+    throw new UnanimError("FAILED_PRECONDITION", `${problem}; pass the option direct with the server's own address`);
   }
+  await connection.send(`SET ROLE ${escapeIdentifier(row.owner)}`);
+  await connection.send(statement);
+  return true;
+}
 
-  async finish(connection: PostgresConnection, branchId: string, ending: Ending, receipt?: string): Promise<void> {
-    const statement = `${ending.toUpperCase()} PREPARED ${literal(branchId)}`;
-    try {
-      await connection.send(statement);
-      return;
-    } catch (error) {
-      if (sqlState(error) !== NO_SUCH_BRANCH && sqlState(error) !== NOT_OWNER) throw error;
-    }
-    const [row] = await connection.rows(`SELECT ${IDENTITY},
-      (SELECT owner FROM pg_prepared_xacts WHERE gid = ${literal(branchId)}) AS owner`);
-    assertSameDatabase(this.databaseId, row);
-    // A branch belongs to the role that was current when it prepared.
-    if (row.owner) {
-      await connection.send(`SET ROLE ${escapeIdentifier(row.owner)}`);
-      await connection.send(statement);
-    } else if (receipt !== undefined) {
-      await this.confirm(connection, branchId, ending, receipt);
-    }
-  }
+/** One request, so that even through a pooler all of it is about one server. Throws unless that is the primary. */
+async function observe(
+  connection: PostgresConnection,
+  context: FinishContext,
+  claim: Receipt | undefined,
+): Promise<Row> {
+  const history = claim?.position && context.showsHistory ? `, ${HISTORY}` : "";
+  const select = `SELECT ${IDENTITY}, current_setting('synchronous_standby_names') <> '' AS synchronous`;
+  const row = await connection
+    .row(`${select}${history}${claim?.xid ? `, pg_xact_status('${claim.xid}') AS status` : ""}`)
+    .catch(async (error: unknown) => {
+      if (sqlState(error) === undefined) throw error;
+      // On a standby, or in another cluster, the error means nothing.
+      const plain = await connection.row(select);
+      assertPrimary(context.databaseId, plain);
+      if (sqlState(error) !== XID_IN_THE_FUTURE) throw error;
+      return { ...plain, status: "future" };
+    });
+  assertPrimary(context.databaseId, row);
+  return row;
+}
 
-  private async confirm(
-    connection: PostgresConnection,
-    branchId: string,
-    ending: Ending,
-    receipt: string,
-  ): Promise<void> {
-    const [, xid, preparedIn] = RECEIPT.exec(receipt) ?? [];
-    if (preparedIn !== this.fingerprint) throw preparedElsewhere(branchId, receipt);
-    if (!xid) return;
-    const status = await connection.rows(`SELECT pg_xact_status('${xid}') AS status`).then(
-      ([row]) => row?.status,
-      (error: unknown) => {
-        if (sqlState(error) === XID_IN_THE_FUTURE) return "lost";
-        throw error;
-      },
-    );
-    // No status means that the xid is too old to look up, which is no sign of a wrong ending.
-    if (status === "in progress") throw new UnanimError("UNAVAILABLE", `${branchId} is still being finished`);
-    if (ending === "commit" && status === "aborted") {
-      throw new HeuristicError(`${branchId} was to commit, but has been rolled back in the database`);
-    }
-    if (ending === "commit" && status === "lost") {
-      throw new HeuristicError(`${branchId} was to commit, but the database has gone back to before it prepared`);
-    }
-    if (ending === "rollback" && status === "committed") {
-      throw new HeuristicError(`${branchId} was to roll back, but has been committed in the database`);
-    }
+/** Throws unless the branch, which is gone, ended as it was told to. */
+async function confirmEnding(
+  connection: PostgresConnection,
+  now: Row,
+  { branchId, ending, claim: { position } }: { branchId: string; ending: Ending; claim: Receipt },
+): Promise<void> {
+  const { status } = now;
+  const isOurs = position && now.timeline ? await historyReaches(connection, now, position) : status !== "future";
+  if (isOurs !== false && status === "in progress") {
+    throw new UnanimError("UNAVAILABLE", `${branchId} is still being finished`);
   }
+  if (ending === "rollback") {
+    if (!isOurs || status !== "committed") return;
+    throw new HeuristicError(`${branchId} was to roll back, but has been committed in the database`);
+  }
+  if (isOurs === false) throw lostInFailover(branchId);
+  if (status === "aborted") {
+    const how = position && now.boot !== position.boot ? ", by hand or by a failover that lost its prepare" : "";
+    throw new HeuristicError(`${branchId} was to commit, but has been rolled back in the database${how}`);
+  }
+  if (isOurs === undefined) throw goneAfterFailover(branchId, `run ${HISTORY_GRANT} so that next time it can`);
+  // No status means that the xid is too old to look up, which is no sign of a wrong ending.
 }

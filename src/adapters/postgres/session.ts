@@ -1,37 +1,63 @@
 import type { PoolClient } from "pg";
 import { UnanimError } from "../../client/errors";
 import type { PrepareResult } from "../../client/resource";
+import { systemRuntime } from "../../runtime";
 import type { Control } from "../control";
 import { IDLE_GRACE_MS, insideTransaction, literal, type Session } from "../database";
+import { found, refuseIfUnsafe } from "../findings";
 import type { Settings } from "../options";
 import type { StatementGate } from "../statement-gate";
-import { assertSameDatabase, IDENTITY } from "./checks";
-import { type PostgresConnection, sqlState } from "./connection";
-import type { Finisher } from "./finish";
+import {
+  assertPrimary,
+  becameReadOnly,
+  IDENTITY,
+  isDirect,
+  microseconds,
+  READ_ONLY,
+  setting,
+  TIMELINE,
+} from "./backend";
+import { skipsSync } from "./checks";
+import { AS_LOGIN, notReplicated, type PostgresConnection, type Row, sqlState, WAIT_FOR_STANDBY } from "./connection";
+import { type FinishContext, NOT_OWNER } from "./finish";
 import { PostgresHandle } from "./handle";
+import { applicationNameFor, terminate } from "./running";
+import { watchStringSyntax } from "./statements";
 
 /** What is asked of a connection once, when it first serves a branch. */
 interface Backend {
-  /** Picks out its row of pg_stat_activity. Behind a pooler the backend changes, and none is picked. */
-  readonly condition: string;
-  readonly lockTimeoutMs: number;
-  readonly idleTimeoutMs: number;
+  /** False behind a pooler, where each transaction may get another backend, even another server. */
+  readonly isDirect: boolean;
+  readonly facts: Row;
 }
 
-export interface SessionContext {
-  readonly databaseId: string;
+export interface SessionContext extends FinishContext {
   readonly settings: Settings;
   readonly control: Control<PostgresConnection>;
   readonly backends: WeakMap<PoolClient, Backend>;
-  readonly finisher: Finisher;
 }
 
 const IN_FAILED_TRANSACTION = "25P02";
-const STARTED = "extract(epoch FROM backend_start)::text";
-const setting = (name: string): string => `(SELECT setting FROM pg_settings WHERE name = '${name}')`;
+const STARTED = microseconds("backend_start");
+/**
+ * With these the server ends a branch whose service has frozen: waiting for a lock, running a statement, idle, or with a
+ * result that nobody reads.
+ */
+const TIMEOUTS = ["lock_timeout", "statement_timeout", "idle_in_transaction_session_timeout", "tcp_user_timeout"];
+/** A backend reads new settings between requests, so after a prepare this slow it is asked again whether it is read-only. */
+const SLOW_PREPARE_MS = 50;
+
+const VOTE_FACTS =
+  "pg_catalog.pg_current_xact_id_if_assigned() AS xid,current_setting('unanim.branch',true) AS branch," +
+  "current_setting('transaction_isolation') AS isolation,current_setting('fsync') AS fsync," +
+  `current_setting('${READ_ONLY}') AS read_only`;
 
 export class PostgresSession implements Session<PoolClient> {
   readonly reused: boolean;
+  /** Of the server that the branch runs on. */
+  private facts: Row = {};
+  private isDirect = false;
+  private gate: StatementGate | undefined;
 
   constructor(
     private readonly branchId: string,
@@ -42,53 +68,75 @@ export class PostgresSession implements Session<PoolClient> {
   }
 
   async begin(gate: StatementGate, timeoutMs: number): Promise<PoolClient> {
-    const { connection, context } = this;
+    const { connection, context, branchId } = this;
+    const { wire } = connection;
     if ((connection.transactionStatus ?? "I") !== "I") throw insideTransaction();
     const backend = context.backends.get(connection.client) ?? (await this.inspect());
+    ({ facts: this.facts, isDirect: this.isDirect } = backend);
     const { isolationLevel } = context.settings;
-    await connection.send(
-      `BEGIN${isolationLevel ? ` ISOLATION LEVEL ${isolationLevel}` : ""};` +
-        `SET LOCAL lock_timeout=${Math.min(timeoutMs, backend.lockTimeoutMs)};` +
-        `SET LOCAL idle_in_transaction_session_timeout=${Math.min(timeoutMs + IDLE_GRACE_MS, backend.idleTimeoutMs)};` +
+    const timeouts = TIMEOUTS.map((name) => {
+      const bound = name === "lock_timeout" ? timeoutMs : timeoutMs + IDLE_GRACE_MS;
+      return `SET LOCAL ${name}=${Math.min(bound, Number(backend.facts[name]) || Infinity)};`;
+    });
+    // In a transaction of its own, since a query in the branch's would fix its snapshot and isolation level.
+    const lookAgain = backend.isDirect ? "" : `BEGIN;${AS_LOGIN}SELECT ${this.serverColumns()};ROLLBACK;`;
+    const results = await connection.send(
+      `${lookAgain}BEGIN${isolationLevel ? ` ISOLATION LEVEL ${isolationLevel}` : ""};${timeouts.join("")}` +
+        `SET LOCAL application_name=${applicationNameFor(backend.facts.name ?? "", branchId)};` +
         // Lasts as long as this very transaction, so `prepare` can tell if another has taken its place.
-        `SET LOCAL unanim.branch=${literal(this.branchId)}`,
+        `SET LOCAL unanim.branch=${literal(branchId)}`,
     );
+    // The connection may have come back with a BEGIN still on its way.
+    if ((wire.previousStatus ?? "I") !== "I") throw insideTransaction();
+    if (!backend.isDirect) {
+      this.facts = results.find(({ command }) => command === "SELECT")?.rows[0] ?? {};
+      assertPrimary(context.databaseId, this.facts);
+    } else if (this.isFenced(wire.reported.get(READ_ONLY))) {
+      throw becameReadOnly();
+    }
+    this.gate = gate;
+    gate.otherDialect = watchStringSyntax(wire, backend.facts.conforming);
     return new PostgresHandle(connection, gate) as unknown as PoolClient;
   }
 
   /** Even a branch with no xid prepares: only that makes the server refuse a NOTIFY or a foreign table. */
   async prepare(gate: StatementGate): Promise<PrepareResult> {
-    const gid = literal(this.branchId);
-    const [facts, prepared] = await this.connection
-      .send(
-        "SELECT pg_current_xact_id_if_assigned() AS xid, current_setting('unanim.branch', true) AS branch," +
-          `current_setting('transaction_isolation') AS isolation;PREPARE TRANSACTION ${gid}`,
-      )
-      .catch((error: unknown) => {
-        throw sqlState(error) === IN_FAILED_TRANSACTION ? (gate.recentError ?? error) : error;
-      });
-    const { xid, branch, isolation } = facts?.rows[0] ?? {};
-    if (prepared?.command !== "PREPARE" || branch !== this.branchId) {
+    const { connection, context, facts } = this;
+    const { waitsCutShort } = connection.wire;
+    const sentAt = systemRuntime.now();
+    const results = await connection.send(this.prepareStatements()).catch((error: unknown) => {
+      throw sqlState(error) === IN_FAILED_TRANSACTION ? (gate.recentError ?? error) : error;
+    });
+    const told = results.find(({ command }) => command === "SELECT")?.rows[0] ?? {};
+    const { xid, branch, isolation, fsync, read_only: readOnly, lsn } = told;
+    try {
+      if (!results.some(({ command }) => command === "PREPARE") || branch !== this.branchId) {
+        const message =
+          "the application ended or reset the branch's transaction, so part of its work may have committed";
+        throw new UnanimError("FAILED_PRECONDITION", message);
+      }
+      if (connection.wire.waitsCutShort !== waitsCutShort) throw notReplicated("the prepare");
+      refuseIfUnsafe("PostgreSQL", found([skipsSync(fsync, context.settings)]));
+      const isStale = this.isDirect && systemRuntime.now() - sentAt > SLOW_PREPARE_MS;
+      if (this.isFenced(isStale ? await this.askReadOnly() : readOnly)) throw becameReadOnly();
+    } catch (error) {
       gate.sessionChanged = true;
-      const message = "the application ended or reset the branch's transaction, so part of its work may have committed";
-      throw new UnanimError("FAILED_PRECONDITION", message);
+      throw error;
     }
     // Serializable reads are protected only if their transaction commits.
-    if (xid || isolation === "serializable")
-      return { vote: "yes", receipt: this.context.finisher.receiptFor(xid ?? "") };
-    await this.context.control.run((control) => this.context.finisher.finish(control, this.branchId, "rollback"));
-    return { vote: "read-only" };
+    if (!xid && isolation !== "serializable" && (await this.endReadOnly())) return { vote: "read-only" };
+    const position = lsn ? { timeline: String(facts.timeline), lsn, boot: String(facts.boot) } : undefined;
+    return { vote: "yes", receipt: context.receipts.write({ xid: xid ?? "", position }) };
   }
 
   async rollback(): Promise<void> {
-    await this.connection.send("ROLLBACK");
+    await this.connection.send(`ROLLBACK${this.spoilSharedBackend()}`);
   }
 
-  async terminate(): Promise<void> {
-    const backend = this.context.backends.get(this.connection.client);
-    if (!backend) return;
-    const terminate = `SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE ${backend.condition}`;
-    await this.context.control.until(async (control) => (await control.rows(terminate)).length === 0);
+  terminate(): Promise<void> {
+    const { pid, started } = this.facts;
+    const backend = this.isDirect ? `pid = ${Number(pid)} AND ${STARTED} = '${BigInt(started ?? 0)}'` : undefined;
+    return terminate(this.context.control, this.branchId, backend);
   }
 
   release(): void {
@@ -99,21 +147,58 @@ export class PostgresSession implements Session<PoolClient> {
     this.connection.discard();
   }
 
+  private prepareStatements(): string {
+    const { showsHistory, dialler } = this.context;
+    // Through a pooler, phase two cannot take the branch's role. So the branch gives it up, once its deferred triggers have run.
+    const resetRole = dialler.isPooled ? "SET CONSTRAINTS ALL IMMEDIATE;SET LOCAL role TO DEFAULT;" : "";
+    const facts = `SELECT ${VOTE_FACTS}${showsHistory ? ",pg_catalog.pg_current_wal_insert_lsn() AS lsn" : ""};`;
+    return `${resetRole}${WAIT_FOR_STANDBY}${facts}PREPARE TRANSACTION ${literal(this.branchId)}${this.spoilSharedBackend()}`;
+  }
+
+  /**
+   * A connection whose session the application has changed is closed, but a pooler would keep its backend for other clients.
+   * It closes one whose client leaves in the middle of a transaction.
+   */
+  private spoilSharedBackend(): string {
+    return !this.isDirect && this.gate?.sessionChanged ? ";BEGIN" : "";
+  }
+
+  /** False if the branch is left to phase two: through a pooler this could wait, and a role that it took is gone by now. */
+  private async endReadOnly(): Promise<boolean> {
+    if (!this.isDirect) return false;
+    try {
+      await this.connection.send(`ROLLBACK PREPARED ${literal(this.branchId)}`);
+      return true;
+    } catch (error) {
+      if (sqlState(error) === NOT_OWNER) return false;
+      throw error;
+    }
+  }
+
+  /** A connection that was read-only from the first, by its role's or its own setting, is not on a fenced primary. */
+  private isFenced(readOnly: string | null | undefined): boolean {
+    return readOnly === "on" && this.facts.fenced !== "f";
+  }
+
+  private async askReadOnly(): Promise<string | null | undefined> {
+    return (await this.connection.send(`SHOW ${READ_ONLY}`))[0]?.rows[0]?.[READ_ONLY];
+  }
+
+  private serverColumns(): string {
+    return `${IDENTITY}${this.context.showsHistory ? `, ${TIMELINE} AS timeline` : ""}`;
+  }
+
   private async inspect(): Promise<Backend> {
-    const { client } = this.connection;
-    const [row] = await this.connection.rows(`SELECT ${IDENTITY}, pid, ${STARTED} AS started,
-      ${setting("lock_timeout")} AS lock, ${setting("idle_in_transaction_session_timeout")} AS idle
-      FROM pg_stat_get_activity(pg_backend_pid())`);
-    assertSameDatabase(this.context.databaseId, row);
-    const direct = Number(row.pid) === (client as { processID?: number }).processID;
-    const backend = {
-      condition: direct
-        ? `pid = ${Number(row.pid)} AND ${STARTED} = ${client.escapeLiteral(String(row.started))}`
-        : "false",
-      lockTimeoutMs: Number(row.lock) || Infinity,
-      idleTimeoutMs: Number(row.idle) || Infinity,
-    };
-    this.context.backends.set(client, backend);
+    const { connection, context } = this;
+    // AS_LOGIN has lifted the statement time-out, so that one is read first.
+    const results = await connection.send(`SELECT ${TIMEOUTS.map((name) => `${setting(name)} AS ${name}`).join()};
+      ${AS_LOGIN}SELECT ${this.serverColumns()}, (SELECT ${STARTED} FROM pg_stat_get_activity(pg_backend_pid())) AS started,
+      current_setting('application_name') AS name, current_setting('standard_conforming_strings') AS conforming`);
+    if ((connection.transactionStatus ?? "I") !== "I") throw insideTransaction();
+    const facts = { ...results[0]?.rows[0], ...results.at(-1)?.rows[0] };
+    assertPrimary(context.databaseId, facts);
+    const backend = { isDirect: isDirect(connection, facts), facts };
+    context.backends.set(connection.client, backend);
     return backend;
   }
 }

@@ -1,5 +1,7 @@
+import type { Dialect } from "../sql-text";
 import type { StatementRules } from "../statement-gate";
 import { sqlState } from "./connection";
+import type { Wire } from "./wire";
 
 export const postgresRules: StatementRules = {
   dialect: {
@@ -17,3 +19,23 @@ export const postgresRules: StatementRules = {
   // The server itself fails the whole transaction, unless a savepoint saves it.
   damageOf: (error) => (sqlState(error) === undefined ? "connection" : "statement"),
 };
+
+const CONFORMING = "standard_conforming_strings";
+/** With that setting off, a backslash escapes in every string, and not only in E'...'. */
+const backslashDialect: Dialect = {
+  ...postgresRules.dialect,
+  opaque: new RegExp(postgresRules.dialect.opaque.source.replace("(?<escaped>", "(?<escaped>'|"), "gi"),
+};
+
+/** Gives the other reading of a statement whenever the setting is off, or an earlier statement may be turning it off. */
+export function watchStringSyntax(
+  wire: Wire,
+  atFirst: string | null | undefined,
+): (sql: string) => Dialect | undefined {
+  let wasMentioned = false;
+  return (sql) => {
+    const mayBeOff = wasMentioned || (wire.reported.get(CONFORMING) ?? atFirst) === "off";
+    wasMentioned ||= /standard_conforming_strings/i.test(sql);
+    return mayBeOff ? backslashDialect : undefined;
+  };
+}

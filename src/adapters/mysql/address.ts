@@ -1,0 +1,55 @@
+import type { Pool } from "mysql2";
+import { UnanimError } from "../../client/errors";
+import { MysqlConnection } from "./connection";
+
+type Config = Record<string, unknown>;
+
+/** The adapter reaches the driver's classes through the application's pool, so that it loads no copy of its own. */
+export interface PoolInternals {
+  config?: { connectionConfig?: Config };
+  constructor: new (options: { config: object }) => Pool;
+  _freeConnections?: { length: number };
+}
+
+interface ConfigClass {
+  new (options: object): Config;
+  parseUrl(url: string): Config;
+}
+
+const MULTI_STATEMENTS = 0x10000;
+
+function ownConfig(pool: Pool): Config {
+  return (pool as unknown as PoolInternals).config?.connectionConfig ?? {};
+}
+
+/** The settings that `direct` gives, and no defaults for those that it leaves out. */
+export function directConfig(pool: Pool, direct: string | object): Config {
+  const ConnectionConfig = ownConfig(pool).constructor as unknown as ConfigClass;
+  const { uri, ...options } = (typeof direct === "string" ? { uri: direct.trim() } : direct) as { uri?: string };
+  if (uri !== undefined && !(/^(mysql|mariadb):\/\//i.test(uri) && URL.canParse(uri))) {
+    throw new UnanimError("INVALID_ARGUMENT", "direct must look like mysql://USER:PASSWORD@HOST:PORT/DATABASE");
+  }
+  const all = Object.entries({ ...(uri === undefined ? {} : ConnectionConfig.parseUrl(uri)), ...options });
+  const given = all.filter(([, value]) => value !== undefined && value !== "" && !Number.isNaN(value));
+  const read = new ConnectionConfig(Object.fromEntries(given));
+  const chosen = given.filter(([name]) => name in read).map(([name]) => [name, read[name]]);
+  return { socketPath: undefined, stream: undefined, ...(Object.fromEntries(chosen) as Config) };
+}
+
+/** A connection of the adapter's own, made as the pool would make one now, which follows a rotated password. */
+export function dial(pool: Pool, direct: string | object | undefined, timeoutMs: number): Promise<MysqlConnection> {
+  const original = ownConfig(pool);
+  const copy = Object.create(
+    Object.getPrototypeOf(original) as object,
+    Object.getOwnPropertyDescriptors(original),
+  ) as Config;
+  const connectionConfig = Object.assign(copy, direct === undefined ? {} : directConfig(pool, direct), {
+    connectTimeout: timeoutMs,
+    queryFormat: undefined,
+    // A check and the statement that it guards share a round trip.
+    multipleStatements: true,
+    clientFlags: Number(original.clientFlags) | MULTI_STATEMENTS,
+  });
+  const { constructor } = pool as unknown as PoolInternals;
+  return MysqlConnection.from(new constructor({ config: { connectionConfig, connectionLimit: 1, maxIdle: 1 } }));
+}

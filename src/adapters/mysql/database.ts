@@ -1,0 +1,60 @@
+import type { Pool } from "mysql2";
+import type { PoolConnection } from "mysql2/promise";
+import { Control } from "../control";
+import { closingOnFailure, type Database } from "../database";
+import { refuseIfUnsafe, sentencesOf } from "../findings";
+import { inspectServer, type MysqlSettings } from "./checks";
+import { ifAllowed, MysqlConnection } from "./connection";
+import { MysqlDialler } from "./dialler";
+import { finish, listPrepared } from "./finish";
+import { createIdentity, NO_IDENTITY, readIdentity } from "./identity";
+import { Server } from "./server";
+import { MysqlSession, terminate } from "./session";
+import { productOf } from "./variables";
+
+/** Most branches end within a second, and are not worth a question. So only a lock that the last list had too is given. */
+function runningBranches(control: Control<MysqlConnection>, { product }: Server): () => Promise<string[]> {
+  const select = `SELECT object_name AS id FROM performance_schema.metadata_locks
+    WHERE object_type = 'USER LEVEL LOCK' AND object_name LIKE 'un.%'`;
+  let earlier = new Set<string>();
+  // MariaDB's performance schema is off by default, and MySQL's is closed to most users. The coordinator's order then does alone.
+  let isShown = product === "MySQL";
+  return async () => {
+    const rows = isShown ? await control.run((connection) => ifAllowed(connection.rows(select))) : undefined;
+    isShown = rows !== undefined;
+    const ids = (rows ?? []).map(({ id }) => String(id));
+    const lasting = ids.filter((id) => earlier.has(id));
+    earlier = new Set(ids);
+    return lasting;
+  };
+}
+
+export async function openDatabase(pool: Pool, settings: MysqlSettings): Promise<Database<PoolConnection>> {
+  const dialler = new MysqlDialler(pool, settings);
+  const control = new Control(dialler, settings);
+  const checked = control.run(async (connection) => {
+    const { variables, findings } = await inspectServer(connection, settings);
+    refuseIfUnsafe(productOf(variables), findings);
+    if (settings.createIdentityTable && !(await readIdentity(connection))) await createIdentity(connection);
+    const server = new Server(await readIdentity(connection), variables);
+    return { server, findings: server.databaseId === undefined ? [...findings, NO_IDENTITY] : findings };
+  });
+  const { server, findings } = await closingOnFailure(control, checked);
+  dialler.server = server;
+  const context = { server, settings, control, origins: new WeakMap() };
+  return {
+    id: server.databaseId,
+    warnings: sentencesOf(findings, "warning"),
+    acquire: async (branchId) => new MysqlSession(branchId, await MysqlConnection.from(pool), context),
+    finish: (branchId, ending, receipt) =>
+      control.run((connection) => finish(connection, server, { branchId, ending, receipt })),
+    terminate: (branchId) => terminate(control, branchId),
+    listPrepared: () =>
+      control.run(async (connection) => {
+        await server.assertPrimary(connection);
+        return (await listPrepared(connection)).map((id) => ({ id }));
+      }),
+    listRunning: runningBranches(control, server),
+    close: () => control.close(),
+  };
+}

@@ -1,0 +1,40 @@
+import type { Pool } from "mysql2";
+import type { Dialler } from "../control";
+import type { Settings } from "../options";
+import { dial, type PoolInternals } from "./address";
+import { MysqlConnection, NO_ROW_LIMITS } from "./connection";
+import type { Server } from "./server";
+
+/** The server's limit, its limit for each user, and this user's own. */
+const TOO_MANY_CONNECTIONS = [1040, 1203, 1226];
+/** Without autocommit, the server refuses to finish another connection's branch. */
+const PLAIN_SESSION = `SET autocommit=1,${NO_ROW_LIMITS},sql_safe_updates=0,innodb_lock_wait_timeout=5`;
+
+/** Dials the adapter's own connections. */
+export class MysqlDialler implements Dialler<MysqlConnection> {
+  /** Set once the start-up checks have passed. */
+  server: Server | undefined;
+
+  constructor(
+    private readonly pool: Pool,
+    private readonly settings: Settings,
+  ) {}
+
+  dial(): Promise<MysqlConnection> {
+    return dial(this.pool, this.settings.direct, this.settings.controlTimeoutMs);
+  }
+
+  async greet(connection: MysqlConnection): Promise<void> {
+    await connection.send(PLAIN_SESSION);
+    await this.server?.assertPrimary(connection);
+  }
+
+  isFull(error: unknown): boolean {
+    return TOO_MANY_CONNECTIONS.includes((error as { errno?: number }).errno ?? 0);
+  }
+
+  async makeRoom(): Promise<void> {
+    if ((this.pool as unknown as PoolInternals)._freeConnections?.length)
+      (await MysqlConnection.from(this.pool)).discard();
+  }
+}

@@ -1,0 +1,62 @@
+// The server keeps no record of how a branch ended. One that is gone has been finished if this server ever had it, and
+// was lost if not. So the question is whether the server's history holds the branch's prepare.
+import { UnanimError } from "../../client/errors";
+import { goneAfterFailover, lostInFailover, preparedElsewhere } from "../database";
+import { isApplyingAnother } from "./checks";
+import { isOn, type MysqlConnection, type Values } from "./connection";
+import { databaseFingerprint, isGtid, readReceipt, serverFingerprint } from "./receipt";
+import type { Server } from "./server";
+
+interface Lineage {
+  /** Whether the server has the transaction. */
+  readonly holds: boolean;
+  /** Whether it has anything at all from the server that made the transaction, and is not just its namesake. */
+  readonly descends: boolean;
+}
+
+/** Throws unless a branch that was to commit, and that this primary does not list, has been finished here or upstream. */
+export async function assertWasHere(
+  connection: MysqlConnection,
+  { databaseId, product }: Server,
+  variables: Values,
+  { branchId, receipt }: { branchId: string; receipt: string },
+): Promise<void> {
+  const { database, server, logged = "" } = readReceipt(receipt) ?? {};
+  const own = databaseFingerprint(databaseId);
+  if (database === undefined || (database && own && database !== own)) throw preparedElsewhere(branchId, receipt);
+  if (server === undefined || logged === "empty") return;
+
+  const isSameServer = server === serverFingerprint(variables);
+  const read = product === "MySQL" ? mysqlLineage : mariadbLineage;
+  const lineage = isGtid(logged) ? await read(connection, logged, variables) : undefined;
+  // Without an identity, a stranger's word would be as good as a promoted replica's.
+  if (!isSameServer && !(database && own) && !lineage?.descends) throw preparedElsewhere(branchId, receipt);
+  if (lineage ? lineage.holds : isSameServer) return;
+  // A MariaDB without a binary log has no replicas, so it is the same server in another place.
+  if (!lineage && product === "MariaDB" && !isOn(variables.log_bin)) return;
+  if (await isApplyingAnother(connection)) {
+    throw new UnanimError("UNAVAILABLE", `${branchId} is not on this server, which is still applying another's log`);
+  }
+  throw lineage ? lostInFailover(branchId) : goneAfterFailover(branchId, "turn GTIDs on so that next time it can");
+}
+
+async function mysqlLineage(connection: MysqlConnection, gtid: string): Promise<Lineage> {
+  const { holds, executed } = await connection.row(
+    `GTID_SUBSET('${gtid}',@@global.gtid_executed) AS holds, @@global.gtid_executed AS executed`,
+  );
+  return { holds: holds === "1", descends: String(executed).includes(gtid.slice(0, gtid.indexOf(":"))) };
+}
+
+/** The first list has each server's latest GTID in the binary log, and the second the latest that was applied as a replica. */
+async function mariadbLineage(connection: MysqlConnection, gtid: string, variables: Values): Promise<Lineage> {
+  const { logged, applied } = await connection.row("@@gtid_binlog_state AS logged, @@gtid_slave_pos AS applied");
+  const [domain, origin, number = ""] = gtid.split("-");
+  const latest = `${logged},${applied}`
+    .split(",")
+    .map((each) => each.trim().split("-"))
+    .filter((each) => each[0] === domain && each[1] === origin);
+  return {
+    holds: latest.some(([, , last = ""]) => BigInt(last) >= BigInt(number)),
+    descends: latest.length > 0 && variables.server_id !== origin,
+  };
+}

@@ -1,0 +1,38 @@
+// A replica has a server id of its own, so only a row, which replicates, can name the database through a failover.
+import { randomUUID } from "node:crypto";
+import { type Finding, warning } from "../findings";
+import { ifAllowed, type MysqlConnection } from "./connection";
+
+const CREATE = "CREATE TABLE IF NOT EXISTS unanim_identity (id CHAR(36) PRIMARY KEY) ENGINE=InnoDB";
+const LOCK = "'unanim_identity'";
+const LOCK_WAIT_SECONDS = 5;
+
+export async function readIdentity(connection: MysqlConnection): Promise<string | undefined> {
+  const row = await ifAllowed(connection.row("MIN(id) AS id FROM unanim_identity"));
+  return row?.id ? `mysql:${row.id}` : undefined;
+}
+
+/** Does nothing where the user may not. */
+export async function createIdentity(connection: MysqlConnection): Promise<void> {
+  // Instances that start together must end up with one row.
+  const { locked } = await connection.row(`GET_LOCK(${LOCK},${LOCK_WAIT_SECONDS}) AS locked`);
+  if (locked !== "1") return;
+  await ifAllowed(connection.send(CREATE));
+  const rows = await ifAllowed(connection.rows("SELECT id FROM unanim_identity LIMIT 1"));
+  if (rows?.length === 0)
+    await ifAllowed(connection.send(`INSERT INTO unanim_identity (id) VALUES ('${randomUUID()}')`));
+  await connection.send(`DO RELEASE_LOCK(${LOCK})`);
+}
+
+/** Commits a change that leaves the table as it was, and that replicas get all the same. Does nothing where the user may not. */
+export async function touchIdentity(connection: MysqlConnection): Promise<void> {
+  const turn = "UPDATE unanim_identity SET id=REVERSE(id)";
+  await ifAllowed(connection.send(`START TRANSACTION;${turn};${turn};COMMIT AND NO CHAIN NO RELEASE`));
+  await connection.send("ROLLBACK AND NO CHAIN NO RELEASE");
+}
+
+export const NO_IDENTITY: Finding = warning(
+  "identity",
+  "the database has no readable unanim_identity table, and two servers under one resource name would go unnoticed",
+  `let the adapter create it, or run ${CREATE}; INSERT INTO unanim_identity VALUES (UUID()); and grant SELECT and UPDATE on it`,
+);

@@ -1,0 +1,59 @@
+// The server answers OK whether or not a replica has acknowledged a transaction. Only its counters tell.
+import { UnanimError } from "../../client/errors";
+import { sleep, systemRuntime } from "../../runtime";
+import { type Finding, unsafe } from "../findings";
+import { isOn, type MysqlConnection } from "./connection";
+import { touchIdentity } from "./identity";
+
+const PROOF_WAIT_MS = 2000;
+const POLL_MS = 20;
+
+export interface Counters {
+  /** Off from a time-out until a replica has caught up with everything. */
+  readonly isOn: boolean;
+  readonly acknowledged: number;
+  /** On MariaDB this includes a wait that KILL QUERY ended, which leaves the status on. */
+  readonly missed: number;
+  readonly waiting: number;
+}
+
+export async function readCounters(connection: MysqlConnection, prefix: string): Promise<Counters> {
+  const names = ["status", "yes_tx", "no_tx", "wait_sessions"].map((name) => `${prefix}_${name}`);
+  const values = await connection.show("GLOBAL STATUS", names, "uptime");
+  const [status, acknowledged, missed, waiting] = names.map((name) => values[name]);
+  return { isOn: isOn(status), acknowledged: Number(acknowledged), missed: Number(missed), waiting: Number(waiting) };
+}
+
+export function lapsed(prefix: string): Finding {
+  return unsafe(
+    "replication",
+    `semi-synchronous replication has lapsed (${prefix}_status is OFF), and a failover could lose a branch`,
+    `bring a replica back or, to go on without one, turn ${prefix}_enabled off`,
+  );
+}
+
+export function notReplicated(what: string, prefix: string, { isOn }: Counters): UnanimError {
+  const { problem, remedy } = lapsed(prefix);
+  const why = isOn ? "a wait for the semi-synchronous replica was cut short" : `${problem}, so ${remedy}`;
+  return new UnanimError("UNAVAILABLE", `${what} is not known to have reached a replica: ${why}`);
+}
+
+/** Resolves once a replica has all that the server has logged so far. Replicas take the log in order. */
+export async function proveReplicated(connection: MysqlConnection, prefix: string, what: string): Promise<void> {
+  const first = await readCounters(connection, prefix);
+  if (!first.isOn) throw notReplicated(what, prefix, first);
+  // Every transaction since the server started has been acknowledged, and with the first of them all that came before.
+  if (first.missed === 0 && first.waiting === 0 && first.acknowledged > 0) return;
+  // If others are waiting, this write would only join them, and a server's thread would outlast each retry.
+  let hasWritten = false;
+  for (const giveUpAt = systemRuntime.now() + PROOF_WAIT_MS; systemRuntime.now() < giveUpAt;) {
+    const now = await readCounters(connection, prefix);
+    if (!now.isOn) throw notReplicated(what, prefix, now);
+    if (now.acknowledged > first.acknowledged + first.waiting) return;
+    if (hasWritten || now.waiting > 0) await sleep(systemRuntime, POLL_MS);
+    else await touchIdentity(connection).then(() => (hasWritten = true));
+  }
+  const remedy =
+    "it waits for a later write to reach one, which the adapter makes itself if it may update unanim_identity";
+  throw new UnanimError("UNAVAILABLE", `${what} is not known to have reached a replica: ${remedy}`);
+}

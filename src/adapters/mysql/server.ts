@@ -1,0 +1,85 @@
+import { systemRuntime } from "../../runtime";
+import { wrongDatabase } from "../database";
+import { refuseIfUnsafe } from "../findings";
+import { except, isOn, type MysqlConnection, type Values } from "./connection";
+import { readIdentity } from "./identity";
+import { type Counters, readCounters } from "./semi-sync";
+import {
+  IS_WRITABLE,
+  primaryFindings,
+  type Product,
+  productOf,
+  readVariables,
+  SEMI_SYNC_PREFIXES,
+  semiSyncPrefix,
+} from "./variables";
+
+/** No guard can name the variables of a plugin that is yet to be installed, so the list is read again this often. */
+const VARIABLES_LAST_MS = 1000;
+/** A value that the variable does not take; no such variable. */
+const GUARD_FAILED = [1231, 1193];
+
+/** A value for a SET that makes the whole statement fail, and so change nothing, unless the condition holds. */
+export function guarded(condition: string, value: string): string {
+  return `IF(${condition},IF(${value},'ON','OFF'),'unanim-guard')`;
+}
+
+/** Resolves with undefined if a guard stopped the request. */
+export function unlessGuarded<Result>(request: Promise<Result>): Promise<Result | undefined> {
+  return except(GUARD_FAILED, request);
+}
+
+/**
+ * What the adapter last saw of the primary. Reading variables is slow, so statements that are sent anyway carry a guard that
+ * fails if they have changed, and only then are they read.
+ */
+export class Server {
+  readonly product: Product;
+  private readAt = systemRuntime.now();
+
+  constructor(
+    readonly databaseId: string | undefined,
+    private variables: Values,
+  ) {
+    this.product = productOf(variables);
+  }
+
+  /** True on a writable server whose semi-synchronous replication is enabled, or not, as `semiSync` says. */
+  get expectation(): { condition: string; semiSync: string | undefined } {
+    const { variables } = this;
+    const known = SEMI_SYNC_PREFIXES.map((prefix) => `${prefix}_enabled`).filter((name) => name in variables);
+    const same = known.map((name) => ` AND @@${name}=${Number(isOn(variables[name]))}`).join("");
+    const isFresh = systemRuntime.now() - this.readAt < VARIABLES_LAST_MS;
+    return { condition: isFresh ? IS_WRITABLE + same : "FALSE", semiSync: semiSyncPrefix(variables) };
+  }
+
+  /** Gives the variables, or throws unless the connection is to a writable server. */
+  async assertWritable(connection: MysqlConnection): Promise<Values> {
+    const readAt = systemRuntime.now();
+    const variables = await readVariables(connection);
+    refuseIfUnsafe(this.product, primaryFindings(variables));
+    this.variables = variables;
+    this.readAt = readAt;
+    return variables;
+  }
+
+  /** The same, and it must be this database's. */
+  async assertPrimary(connection: MysqlConnection): Promise<Values> {
+    const { databaseId } = this;
+    const variables = await this.assertWritable(connection);
+    const reached = databaseId === undefined ? undefined : await readIdentity(connection);
+    if (databaseId !== undefined && reached !== databaseId) throw wrongDatabase(databaseId, reached);
+    return variables;
+  }
+
+  /** To be read before a write. Only on MariaDB can a wait for the replica end early without the status going off. */
+  async missedSoFar(connection: MysqlConnection): Promise<number> {
+    const prefix = this.product === "MariaDB" && semiSyncPrefix(this.variables);
+    return prefix ? (await readCounters(connection, prefix)).missed : 0;
+  }
+
+  /** Whether a write that has just been answered, with `missedSoFar` read before it, has reached a replica. */
+  wasAcknowledged({ isOn, missed }: Counters, missedBefore: number): boolean {
+    return isOn && (this.product === "MySQL" || missed === missedBefore);
+  }
+}

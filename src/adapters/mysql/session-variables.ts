@@ -1,0 +1,76 @@
+import { IDLE_GRACE_MS } from "../database";
+import type { IsolationLevel } from "../options";
+import { CHECKS } from "./bulk-insert";
+import { guarded } from "./server";
+import type { Product } from "./variables";
+
+/** The driver follows the character set by this list. The server marks a variable as set even if its value stays. */
+const TRACKED = [
+  "autocommit",
+  "character_set_client",
+  "character_set_connection",
+  "character_set_results",
+  "time_zone",
+];
+
+type Assignment = [name: string, value: string];
+
+/** MySQL makes a decimal of a mix of signed and unsigned numbers, and the variables take only integers. */
+const unsigned = (value: number): string => `CAST(${value} AS UNSIGNED)`;
+const atMost = (name: string, bound: number): Assignment => [name, `LEAST(@@${name},${unsigned(bound)})`];
+/** For a variable whose 0 means no limit. */
+const limited = (name: string, bound: number): Assignment => [
+  name,
+  `IF(@@${name}=0,${unsigned(bound)},${atMost(name, bound)[1]})`,
+];
+
+/** The statements that give a connection a branch's settings, and that give it its own back. */
+export class SessionVariables {
+  /** Each variable with the branch's value. Its own waits in a user variable. */
+  private readonly values: Assignment[];
+
+  constructor(
+    private readonly xid: string,
+    private readonly product: Product,
+    timeoutMs: number,
+    isolationLevel: IsolationLevel | undefined,
+  ) {
+    const [lockSeconds, seconds] = [Math.ceil(timeoutMs / 1000), Math.ceil((timeoutMs + IDLE_GRACE_MS) / 1000)];
+    const isolation = product === "MariaDB" ? "tx_isolation" : "transaction_isolation";
+    const tracked = product === "MariaDB" ? [...TRACKED, ...CHECKS, "last_gtid"] : TRACKED;
+    // With the time-outs the server ends a branch whose service has frozen: waiting, running, idle, or with a result unread.
+    this.values = [
+      atMost("innodb_lock_wait_timeout", lockSeconds),
+      atMost("lock_wait_timeout", lockSeconds),
+      product === "MariaDB"
+        ? limited("max_statement_time", seconds)
+        : limited("max_execution_time", timeoutMs + IDLE_GRACE_MS),
+      atMost("wait_timeout", seconds),
+      atMost("net_write_timeout", seconds),
+      ["session_track_system_variables", `'${tracked.join()}'`],
+      // Setting it back also drops a level that the application chose for the next transaction, which MariaDB would keep.
+      [isolation, isolationLevel ? `'${isolationLevel.replace(" ", "-")}'` : `@@${isolation}`],
+    ];
+    if (product === "MySQL") this.values.push(["session_track_gtids", "'OWN_GTID'"]);
+  }
+
+  /**
+   * Without autocommit, no statement commits alone after the server has undone the branch behind a procedure's handler.
+   * The named lock marks the branch's connection for whoever must end it: a connection's number is reused after a restart.
+   */
+  entering(condition: string): string {
+    const saved = this.values.map(([name], index) => `@unanim${index}=@@${name}`);
+    const set = this.values.map(([name, value]) => `SESSION ${name}=${value}`);
+    const reported = this.product === "MariaDB" ? CHECKS.map((name) => `,${name}=@@${name}`).join("") : "";
+    const autocommit = guarded(`${condition} AND GET_LOCK(${this.xid},1)`, "FALSE");
+    return `SET ${saved.join()},@unanim=@@autocommit,${set.join()}${reported},autocommit=${autocommit}`;
+  }
+
+  /** The branch must have ended: turning autocommit on would commit an ordinary transaction. */
+  leaving(condition = "TRUE"): string {
+    const restored = this.values.map(([name], index) => `SESSION ${name}=@unanim${index}`);
+    const dropped = this.values.map((_, index) => `@unanim${index}=NULL`);
+    const unlock = `@unanim=IF(RELEASE_LOCK(${this.xid}),NULL,NULL)`;
+    return `SET autocommit=${guarded(condition, "@unanim")},${restored.join()},${dropped.join()},${unlock}`;
+  }
+}

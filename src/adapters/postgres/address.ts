@@ -1,0 +1,37 @@
+import { Pool, type PoolConfig } from "pg";
+import { parse } from "pg-connection-string";
+import { UnanimError } from "../../client/errors";
+import { PostgresConnection } from "./connection";
+
+/** A config with its connection string spelt out, as the driver reads it, so that one config can be laid over another. */
+function spelledOut({ connectionString, ...config }: PoolConfig): PoolConfig {
+  const entries = Object.entries({ ...config, ...(connectionString ? parse(connectionString) : {}) });
+  return Object.fromEntries(entries.filter(([, value]) => value !== undefined && value !== null && value !== ""));
+}
+
+export function directConfig(direct: string | PoolConfig): PoolConfig {
+  const config = typeof direct === "string" ? { connectionString: direct.trim() } : direct;
+  try {
+    // The driver would take any other text for the name of a database.
+    if (/^(postgres(ql)?:\/\/|socket:|\/)/i.test(config.connectionString ?? "/")) {
+      // A pool's own options hide the password from a copy.
+      return spelledOut({ ...config, password: config.password });
+    }
+  } catch {
+    // The driver's error would repeat the text, with its password.
+  }
+  throw new UnanimError("INVALID_ARGUMENT", "direct must look like postgres://USER:PASSWORD@HOST:PORT/DATABASE");
+}
+
+/** How the pool would connect now, which follows a rotated password; or the same, to the direct address. */
+export function configOf(pool: Pool, direct?: string | PoolConfig): PoolConfig {
+  const { options } = pool;
+  const own = { ...options, password: options.password, Client: (pool as Pick<PoolConfig, "Client">).Client };
+  return direct ? { ...spelledOut(own), stream: undefined, ...directConfig(direct) } : own;
+}
+
+/** A connection of the adapter's own. The driver's pool, with room for just this one, runs the config's hooks. */
+export function dial(config: PoolConfig, timeoutMs: number): Promise<PostgresConnection> {
+  const own = { max: 1, min: 0, maxLifetimeSeconds: 0, connectionTimeoutMillis: timeoutMs, query_timeout: undefined };
+  return PostgresConnection.from(new Pool({ ...config, ...own }).on("error", () => undefined));
+}

@@ -1,0 +1,103 @@
+import type { Pool, PoolClient } from "pg";
+import { systemRuntime, within } from "../../runtime";
+import { messageOf } from "../../text";
+import { Control } from "../control";
+import { closingOnFailure, type Database, type PreparedBranch } from "../database";
+import { type Finding, refuseIfUnsafe, sentencesOf, warning } from "../findings";
+import type { Settings } from "../options";
+import { configOf, dial } from "./address";
+import { assertPrimary, IDENTITY } from "./backend";
+import { inspectDatabase, type Inspection, inspectPool } from "./checks";
+import { PostgresConnection } from "./connection";
+import { PostgresDialler } from "./dialler";
+import { finish } from "./finish";
+import { Receipts, widenXid } from "./receipt";
+import { listRunning, terminate } from "./running";
+import { PostgresSession } from "./session";
+
+/** A pooler whose backends all wait for a prepared branch must not keep the service from starting and finishing it. */
+const POOL_PATIENCE_MS = 2000;
+
+/** All the start-up checks. `connection` is one of the adapter's own. */
+export async function inspect(connection: PostgresConnection, pool: Pool, settings: Settings): Promise<Inspection> {
+  const inspection = await inspectDatabase(connection, settings);
+  const { databaseId, findings } = inspection;
+  const isPooled = findings.some(({ check }) => check === "pooler");
+  if (!databaseId || (!isPooled && settings.direct === undefined)) return inspection;
+  const { login } = await connection.row("SELECT session_user AS login");
+  const more = await inspectPoolAddress(pool, inspection, String(login));
+  const isNew = ({ problem }: Finding): boolean => !findings.some((known) => known.problem === problem);
+  return { ...inspection, findings: [...findings, ...more.filter(isNew)] };
+}
+
+async function inspectPoolAddress(pool: Pool, inspection: Inspection, finisher: string): Promise<Finding[]> {
+  let connection: PostgresConnection | undefined;
+  try {
+    connection = await dial(configOf(pool), POOL_PATIENCE_MS);
+    const findings = inspectPool(connection, inspection, finisher);
+    if (!(await within(systemRuntime, POOL_PATIENCE_MS, findings))) throw new Error("it did not answer in time");
+    await within(systemRuntime, POOL_PATIENCE_MS, connection.close());
+    return await findings;
+  } catch (error) {
+    return [
+      warning("pooler", `the pool's own address could not be checked (${messageOf(error)})`, "see that it works"),
+    ];
+  } finally {
+    connection?.discard();
+  }
+}
+
+/** Oldest first. */
+export async function listPrepared(connection: PostgresConnection, databaseId: string): Promise<PreparedBranch[]> {
+  const row = await connection.row(`SELECT ${IDENTITY}, pg_snapshot_xmax(pg_current_snapshot()) AS recent,
+    (SELECT json_agg(ARRAY[gid, transaction::text] ORDER BY prepared) FROM pg_prepared_xacts
+      WHERE database = current_database()) AS branches`);
+  assertPrimary(databaseId, row);
+  const receipts = new Receipts(databaseId);
+  const branches = JSON.parse(row.branches ?? "[]") as [id: string, xid: string][];
+  return branches.map(([id, xid]) => ({ id, receipt: receipts.write({ xid: widenXid(xid, String(row.recent)) }) }));
+}
+
+export async function openDatabase(pool: Pool, settings: Settings): Promise<Database<PoolClient>> {
+  const timeoutMs = settings.controlTimeoutMs;
+  const dialler = new PostgresDialler(pool, settings);
+  const control = new Control(dialler, settings);
+  // Without a listener, a database restart would crash the process through the pool's idle connections.
+  const ignore = (): void => undefined;
+  pool.on("error", ignore);
+  const close = async (): Promise<void> => {
+    await control.close();
+    pool.off("error", ignore);
+  };
+
+  const checked = control.run(async (connection) => {
+    const inspection = await inspect(connection, pool, settings);
+    refuseIfUnsafe("PostgreSQL", inspection.findings);
+    dialler.databaseId = inspection.databaseId;
+    await dialler.greet(connection);
+    return inspection;
+  });
+  const { databaseId, showsHistory, findings } = await closingOnFailure({ close }, checked);
+  const receipts = new Receipts(databaseId);
+  const context = {
+    databaseId,
+    showsHistory,
+    receipts,
+    dialler,
+    timeoutMs,
+    settings,
+    control,
+    backends: new WeakMap(),
+  };
+  return {
+    id: databaseId,
+    warnings: sentencesOf(findings, "warning"),
+    acquire: async (branchId) => new PostgresSession(branchId, await PostgresConnection.from(pool), context),
+    finish: (branchId, ending, receipt) =>
+      control.run((connection) => finish(connection, context, { branchId, ending, receipt })),
+    terminate: (branchId) => terminate(control, branchId),
+    listPrepared: () => control.run((connection) => listPrepared(connection, databaseId)),
+    listRunning: () => control.run((connection) => listRunning(connection, databaseId)),
+    close,
+  };
+}

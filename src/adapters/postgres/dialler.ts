@@ -1,0 +1,86 @@
+import type { Pool } from "pg";
+import type { Dialler } from "../control";
+import type { Ending } from "../database";
+import type { Settings } from "../options";
+import { configOf, dial } from "./address";
+import { assertPrimary, IDENTITY, isDirect, READ_ONLY } from "./backend";
+import type { PostgresConnection } from "./connection";
+
+const TOO_MANY_CONNECTIONS = "53300";
+/** From this version on, the server tells a client when it has been made read-only. */
+const REPORTS_READ_ONLY = 140_000;
+
+/** The state of a connection that has its backend to itself. Through a pooler, a session's settings would reach other clients. */
+interface OwnSession {
+  readonly reportsReadOnly: boolean;
+  /** The level that a commit waits for: the configured one, but never less than the standby's. */
+  readonly commitLevel: string;
+  level: string;
+}
+
+/** Dials the adapter's own connections, and knows what can be trusted on each. */
+export class PostgresDialler implements Dialler<PostgresConnection> {
+  /** Set once the start-up checks have passed. */
+  databaseId: string | undefined;
+  /** Whether the latest connection went through a pooler. */
+  isPooled: boolean | undefined;
+  private readonly sessions = new WeakMap<PostgresConnection, OwnSession>();
+
+  constructor(
+    private readonly pool: Pool,
+    private readonly settings: Settings,
+  ) {}
+
+  dial(): Promise<PostgresConnection> {
+    return dial(configOf(this.pool, this.settings.direct), this.settings.controlTimeoutMs);
+  }
+
+  async greet(connection: PostgresConnection): Promise<void> {
+    if (this.databaseId === undefined) return;
+    const row = await connection.row(`SELECT ${IDENTITY},
+      current_setting('server_version_num') AS version, current_setting('synchronous_commit') AS level`);
+    assertPrimary(this.databaseId, row);
+    this.isPooled = !isDirect(connection, row);
+    if (this.isPooled) return;
+    const commitLevel = row.level === "remote_apply" ? row.level : "on";
+    const reportsReadOnly = Number(row.version) >= REPORTS_READ_ONLY;
+    const stayOpen = reportsReadOnly ? ";SET idle_session_timeout=0" : "";
+    await connection.send(
+      `SET client_min_messages=warning;SET statement_timeout=0;SET synchronous_commit=${commitLevel}${stayOpen}`,
+    );
+    this.sessions.set(connection, { reportsReadOnly, commitLevel, level: commitLevel });
+  }
+
+  isFull(error: unknown): boolean {
+    const { code, message = "" } = error as { code?: string; message?: string };
+    return code === TOO_MANY_CONNECTIONS || message.includes("max_client_conn");
+  }
+
+  async makeRoom(): Promise<void> {
+    if (this.pool.idleCount > 0 && this.pool.waitingCount === 0) (await this.pool.connect()).release(true);
+  }
+
+  readonly adviceOnSilence = (): string =>
+    this.isPooled !== false && !this.settings.direct
+      ? "; behind a pooler, pass the option direct with the server's own address"
+      : "";
+
+  ownsSession(connection: PostgresConnection): boolean {
+    return this.sessions.has(connection);
+  }
+
+  /** A rollback frees its locks without waiting for the standby: if a failover undoes it, a sweep does it again. */
+  async setWaitFor(connection: PostgresConnection, ending: Ending): Promise<void> {
+    const session = this.sessions.get(connection);
+    const level = ending === "commit" ? session?.commitLevel : "local";
+    if (!session || !level || session.level === level) return;
+    await connection.send(`SET synchronous_commit=${level}`);
+    session.level = level;
+  }
+
+  /** Whether the server would have said so, had it been made read-only or cut a wait for its standby short. */
+  hearsAll(connection: PostgresConnection): boolean {
+    const { wire } = connection;
+    return this.sessions.get(connection)?.reportsReadOnly === true && wire.reported.get(READ_ONLY) !== "on";
+  }
+}

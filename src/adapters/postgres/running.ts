@@ -1,0 +1,35 @@
+// A running branch shows its id at the end of its backend's application_name, so that any process can find and end it.
+import { escapeLiteral } from "pg";
+import type { Control } from "../control";
+import { literal } from "../database";
+import { assertPrimary, IDENTITY } from "./backend";
+import type { PostgresConnection } from "./connection";
+
+/** The server cuts a name here, which is one character short of the longest branch id. */
+const MAX_NAME_LENGTH = 63;
+const ACTIVITY =
+  "pg_stat_get_activity(NULL) WHERE datid = (SELECT oid FROM pg_database WHERE datname = current_database())";
+
+/** The connection's own name stays in front, as far as there is room. */
+export function applicationNameFor(ownName: string, branchId: string): string {
+  const mark = branchId.slice(-MAX_NAME_LENGTH);
+  const kept = ownName.slice(0, Math.max(0, MAX_NAME_LENGTH - mark.length - 1));
+  return kept ? escapeLiteral(`${kept} ${mark}`) : literal(mark);
+}
+
+/** `orElse` picks out the backend in case the application has renamed it. */
+export function terminate(control: Control<PostgresConnection>, branchId: string, orElse = "false"): Promise<void> {
+  const mark = literal(branchId.slice(-MAX_NAME_LENGTH));
+  const select = `SELECT pg_terminate_backend(pid) FROM ${ACTIVITY}
+    AND (substring(application_name FROM '[^ ]*$') = ${mark} OR ${orElse})`;
+  return control.until(async (connection) => (await connection.rows(select)).length === 0);
+}
+
+/** Most branches end within a second, and are not worth a question. The server hides the age of other users' backends. */
+export async function listRunning(connection: PostgresConnection, databaseId: string): Promise<string[]> {
+  const row = await connection.row(`SELECT ${IDENTITY},
+    (SELECT json_agg('un.' || substring(application_name FROM '(?:^| )u?n[.]([^ ]+)$')) FROM ${ACTIVITY}
+      AND application_name ~ '(^| )u?n[.][^ ]+$' AND coalesce(xact_start < now() - interval '1 s', true)) AS ids`);
+  assertPrimary(databaseId, row);
+  return JSON.parse(row.ids ?? "[]") as string[];
+}

@@ -1,0 +1,33 @@
+import { UnanimError } from "../../client/errors";
+import { microseconds } from "./backend";
+import { notReplicated, type PostgresConnection, type Row, WAIT_FOR_STANDBY } from "./connection";
+
+const NAME = "unanim: waiting for the standby";
+/** Each writes WAL and leaves nothing behind. A commit that has written none does not wait. */
+const MESSAGE = "pg_logical_emit_message(true, 'unanim', '')";
+const LARGE_OBJECT = "lo_unlink(lo_create(0))";
+
+/**
+ * Commits a write of its own. The standby takes the WAL in order, so once it has this write it has all before it.
+ * `seen` is an earlier look at the same server.
+ */
+export async function proveReplicated(
+  connection: PostgresConnection,
+  seen: Row,
+  branchId: string,
+  timeoutMs: number,
+): Promise<void> {
+  // A backend that waits for the standby does not notice that its client has given up, so retries would fill the server.
+  const { allowed } = await connection.row(`SELECT count(pg_terminate_backend(pid)),
+      (SELECT bool_and(has_function_privilege(oid, 'EXECUTE')) FROM pg_proc WHERE proname = 'pg_logical_emit_message') AS allowed
+    FROM pg_stat_get_activity(NULL) WHERE application_name = '${NAME}' AND pg_get_userbyid(usesysid) = session_user
+      AND query_start < now() - interval '${timeoutMs} ms'`);
+  const { waitsCutShort } = connection.wire;
+  const { boot } = await connection.row(
+    `SET TRANSACTION READ WRITE;SET LOCAL application_name='${NAME}';${WAIT_FOR_STANDBY}
+    SELECT ${allowed === "t" ? MESSAGE : LARGE_OBJECT}, ${microseconds("pg_postmaster_start_time()")} AS boot`,
+  );
+  if (connection.wire.waitsCutShort !== waitsCutShort) throw notReplicated(`the commit of ${branchId}`);
+  if (boot !== seen.boot)
+    throw new UnanimError("UNAVAILABLE", `the server changed while ${branchId} was being finished`);
+}
