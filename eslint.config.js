@@ -12,7 +12,7 @@ const mayImport = {
   server: ["protocol", "log", "coordinator", "replication", "rpc"],
   client: ["rpc", "protocol/ids"],
   adapters: ["client", "protocol/ids"],
-  cli: ["protocol", "log", "coordinator", "replication", "rpc", "server", "client"],
+  cli: ["protocol", "log", "coordinator", "replication", "rpc", "server", "client", "adapters"],
 };
 
 const bannedPackages = {

@@ -6,6 +6,7 @@ import { addSubcommands, type Subcommands } from "./subcommands";
 
 const COMMANDS: Subcommands = {
   serve: () => (require("./serve") as typeof import("./serve")).serveCommand(),
+  check: () => (require("./check") as typeof import("./check")).checkCommand(),
   status: () => (require("./status") as typeof import("./status")).statusCommand(),
   tx: () => (require("./tx") as typeof import("./tx")).txCommand(),
   participants: () => (require("./participants") as typeof import("./participants")).participantsCommand(),

@@ -34,7 +34,7 @@ export async function inspectServer(
     ...supportFindings(variables),
     ...durabilityFindings(variables, settings),
     isOn(variables.log_bin) && (await filterFinding(connection, variables, session.name ?? undefined, account)),
-    !(await except(XA_RECOVER_REFUSED, connection.rows("XA RECOVER"))) &&
+    !(await recoverIfAllowed(connection)) &&
       unsafe("privileges", "XA RECOVER is refused", `run GRANT XA_RECOVER_ADMIN ON *.* TO ${account}`),
     !settings.allowNonTransactionalTables && (await engineFinding(connection)),
     ...primaryFindings(variables),
@@ -50,6 +50,10 @@ export async function inspectServer(
     Number(session.id) !== connection.client.threadId && behindPooler(settings.direct !== undefined),
   ]);
   return { variables, findings };
+}
+
+export function recoverIfAllowed(connection: MysqlConnection): Promise<Row[] | undefined> {
+  return except(XA_RECOVER_REFUSED, connection.rows("XA RECOVER"));
 }
 
 /** False also if the user may not know. */

@@ -1,9 +1,10 @@
 // A replica has a server id of its own, so only a row, which replicates, can name the database through a failover.
 import { randomUUID } from "node:crypto";
 import { type Finding, warning } from "../findings";
-import { ifAllowed, type MysqlConnection } from "./connection";
+import { except, ifAllowed, type MysqlConnection } from "./connection";
 
 const CREATE = "CREATE TABLE IF NOT EXISTS unanim_identity (id CHAR(36) PRIMARY KEY) ENGINE=InnoDB";
+const NO_SUCH_TABLE = 1146;
 const LOCK = "'unanim_identity'";
 const LOCK_WAIT_SECONDS = 5;
 
@@ -22,6 +23,15 @@ export async function createIdentity(connection: MysqlConnection): Promise<void>
   if (rows?.length === 0)
     await ifAllowed(connection.send(`INSERT INTO unanim_identity (id) VALUES ('${randomUUID()}')`));
   await connection.send(`DO RELEASE_LOCK(${LOCK})`);
+}
+
+/** Changes nothing: the server checks privileges when it prepares a statement, and before it looks for the table. */
+export async function mayCreateIdentity(connection: MysqlConnection): Promise<boolean> {
+  for (const statement of [CREATE, "INSERT INTO unanim_identity (id) VALUES (?)", "SELECT id FROM unanim_identity"]) {
+    const attempt = except([NO_SUCH_TABLE], connection.send(`PREPARE unanim FROM '${statement}'`));
+    if (!(await ifAllowed(attempt.then(() => true)))) return false;
+  }
+  return true;
 }
 
 /** Commits a change that leaves the table as it was, and that replicas get all the same. Does nothing where the user may not. */

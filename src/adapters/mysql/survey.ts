@@ -1,0 +1,28 @@
+import type { Pool } from "mysql2";
+import { Control } from "../control";
+import { found } from "../findings";
+import { leftPrepared, type Survey } from "../survey";
+import { inspectServer, type MysqlSettings, recoverIfAllowed } from "./checks";
+import { MysqlDialler } from "./dialler";
+import { mayCreateIdentity, NO_IDENTITY, readIdentity } from "./identity";
+import { productOf } from "./variables";
+
+export async function surveyMysql(pool: Pool, settings: MysqlSettings): Promise<Survey> {
+  const control = new Control(new MysqlDialler(pool, settings), settings);
+  try {
+    const { variables, findings } = await control.run((connection) => inspectServer(connection, settings));
+    const isNamed = await control.run(
+      async (connection) => (await readIdentity(connection)) !== undefined || mayCreateIdentity(connection),
+    );
+    const left = await leftPrepared(async () =>
+      ((await control.run(recoverIfAllowed)) ?? []).map(({ data }) => String(data)),
+    );
+    return {
+      product: productOf(variables),
+      version: variables.version ?? "",
+      findings: found([...findings, !isNamed && NO_IDENTITY, ...left]),
+    };
+  } finally {
+    await control.close();
+  }
+}

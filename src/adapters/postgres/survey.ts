@@ -1,0 +1,21 @@
+import { Pool, type PoolConfig } from "pg";
+import { Control } from "../control";
+import type { Settings } from "../options";
+import { leftPrepared, type Survey } from "../survey";
+import { inspect, listPrepared } from "./database";
+import { PostgresDialler } from "./dialler";
+
+export async function surveyPostgres(config: PoolConfig, settings: Settings): Promise<Survey> {
+  const pool = new Pool(config);
+  const control = new Control(new PostgresDialler(pool, settings), settings);
+  try {
+    const { version, databaseId, findings } = await control.run((connection) => inspect(connection, pool, settings));
+    const list = async (): Promise<string[]> =>
+      (await control.run((connection) => listPrepared(connection, databaseId))).map(({ id }) => id);
+    const canList = databaseId !== "" && !findings.some(({ check }) => check === "primary");
+    return { product: "PostgreSQL", version, findings: [...findings, ...(canList ? await leftPrepared(list) : [])] };
+  } finally {
+    await control.close();
+    await pool.end();
+  }
+}
