@@ -13,7 +13,10 @@ const NO_SUCH_DATABASE = /^(3D000|ER_BAD_DB_ERROR)$/;
 export function checkCommand(): Command {
   const command = new Command("check")
     .description("say whether a database is safe for two-phase commit; the exit code is 1 if it is not")
-    .argument("[database_url]", "a postgres:// or mysql:// URL with the service's own user; by default the variable of that name")
+    .argument(
+      "[database_url]",
+      "a postgres:// or mysql:// URL with the service's own user; by default the variable of that name",
+    )
     .addOption(flag("--direct <url>", "the server's own address, if the URL leads to a pooler"))
     .addOption(flag("--allow-weak-durability", "check as an adapter with allowWeakDurability would"))
     .addOption(flag("--allow-non-transactional-tables", "check as an adapter with allowNonTransactionalTables would"))
