@@ -4,17 +4,20 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../src/text";
 import type { ChildProgram } from "../rig/child-program";
 import { retry } from "../rig/database-process";
-import type { MysqlServer } from "../rig/mysql";
+import { MysqlServer } from "../rig/mysql";
 import { freePort } from "../rig/ports";
 import type { PostgresServer } from "../rig/postgres";
 import { typescriptProgram } from "../rig/typescript-program";
 import { ACCOUNTS, type Answer, audit, type Books, SCHEMA, type Side, SIDES, type TellerSettings } from "./books";
 
 export interface BankOptions {
-  readonly servers: { postgres: PostgresServer; mariadb: MysqlServer };
+  /** The primaries. They are looked up anew at each use. */
+  readonly servers: { readonly postgres: PostgresServer; readonly mysql: MysqlServer };
   readonly coordinators: string[];
   /** Where the services find their databases, if not at the servers' own ports: at a proxy, say. */
   readonly databasePorts?: Partial<Record<Side, number>>;
+  /** The PostgreSQL service's pool goes through this pooler, and its `direct` connections do not. */
+  readonly poolerPort?: number;
   readonly timeoutMs?: number;
 }
 
@@ -34,7 +37,30 @@ function run<Row>(server: { query(sql: string, database: string): Promise<unknow
   return server.query(sql, DATABASE) as Promise<Row[]>;
 }
 
-/** Two services, one on PostgreSQL and one on MariaDB, with two instances each, and their customers. */
+export async function readBooks(server: PostgresServer | MysqlServer): Promise<Books> {
+  const listing = server instanceof MysqlServer ? "XA RECOVER" : "SELECT gid AS data FROM pg_prepared_xacts";
+  return {
+    prepared: (await run<{ data: string | Buffer }>(server, listing)).map(({ data }) => data.toString()),
+    accounts: await run(server, "SELECT * FROM accounts"),
+    entries: await run(server, "SELECT * FROM entries"),
+  };
+}
+
+/** Creates the bank's database, and gives its URL. On MariaDB root writes even to a read-only server, so it won't do. */
+async function createBooks(server: PostgresServer | MysqlServer): Promise<URL> {
+  await server.createDatabase(DATABASE);
+  await run(server, SCHEMA);
+  const url = new URL(server.url(DATABASE));
+  if (server instanceof MysqlServer) {
+    url.username = "teller";
+    const privileges = server.flavor.name === "mysql" ? "REPLICATION CLIENT, XA_RECOVER_ADMIN" : "BINLOG MONITOR";
+    await server.query(`CREATE USER teller IDENTIFIED BY '${url.password}';
+      GRANT ALL ON ${DATABASE}.* TO teller; GRANT ${privileges} ON *.* TO teller`);
+  }
+  return url;
+}
+
+/** Two services, one on PostgreSQL and one on MySQL or MariaDB, with two instances each, and their customers. */
 export class Bank {
   /** By transfer id. */
   readonly answers: Answer[] = [];
@@ -44,18 +70,21 @@ export class Bank {
     readonly tellers: Teller[],
   ) {}
 
-  static async open({ servers, coordinators, databasePorts = {}, timeoutMs = 5000 }: BankOptions): Promise<Bank> {
+  static async open(options: BankOptions): Promise<Bank> {
+    const { servers, coordinators, databasePorts = {}, poolerPort, timeoutMs = 5000 } = options;
     const freePorts = (): Promise<number[]> => Promise.all(Array.from({ length: INSTANCES }, freePort));
-    const ports = { postgres: await freePorts(), mariadb: await freePorts() };
+    const ports = { postgres: await freePorts(), mysql: await freePorts() };
     const tellers: Teller[] = [];
     for (const side of SIDES) {
       const server = servers[side];
-      await server.createDatabase(DATABASE);
-      await run(server, SCHEMA);
-      const databaseUrl = server.url(DATABASE).replace(`:${server.port}/`, `:${databasePorts[side] ?? server.port}/`);
-      const peerPorts = side === "postgres" ? ports.mariadb : ports.postgres;
+      const url = await createBooks(server);
+      const urlAt = (port: number): string => url.href.replace(`:${server.port}/`, `:${port}/`);
+      const directUrl = urlAt(databasePorts[side] ?? server.port);
+      const urls =
+        side === "postgres" && poolerPort ? { databaseUrl: urlAt(poolerPort), directUrl } : { databaseUrl: directUrl };
+      const peerPorts = side === "postgres" ? ports.mysql : ports.postgres;
       for (const port of ports[side]) {
-        const settings: TellerSettings = { side, port, databaseUrl, coordinators, peerPorts, timeoutMs };
+        const settings: TellerSettings = { side, port, ...urls, coordinators, peerPorts, timeoutMs };
         const env = { TELLER: JSON.stringify(settings) };
         tellers.push({ side, port, program: typescriptProgram(join(__dirname, "teller.ts"), /is listening/, env) });
       }
@@ -79,9 +108,13 @@ export class Bank {
     const amount = randomInt(1, MAX_AMOUNT) * (randomInt(2) === 0 ? 1 : -1);
     const port = this.tellers[randomInt(this.tellers.length)]?.port;
     const url = `http://127.0.0.1:${port}/transfer?id=${id}&${accounts}&amount=${amount}`;
+    let transactionId: string | undefined;
     return (this.answers[id] = await fetch(url, { method: "POST", signal: AbortSignal.timeout(ANSWER_WAIT_MS) })
-      .then((reply) => reply.json() as Promise<Answer>)
-      .catch((error: unknown): Answer => ({ told: "nothing", reason: messageOf(error) })));
+      .then((reply) => {
+        transactionId = reply.headers.get("unanim-tx") ?? undefined;
+        return reply.json() as Promise<Answer>;
+      })
+      .catch((error: unknown): Answer => ({ told: "nothing", reason: messageOf(error), transactionId })));
   }
 
   /** Callers make transfers, with a `rest` after each, for as long as `disturb` runs. Then it waits for their answers. */
@@ -101,28 +134,22 @@ export class Bank {
     }
   }
 
-  async prepared(side: Side): Promise<string[]> {
-    const sql = side === "postgres" ? "SELECT gid AS data FROM pg_prepared_xacts" : "XA RECOVER";
-    return (await run<{ data: string | Buffer }>(this.servers[side], sql)).map(({ data }) => data.toString());
+  async books(): Promise<Record<Side, Books>> {
+    return { postgres: await readBooks(this.servers.postgres), mysql: await readBooks(this.servers.mysql) };
   }
 
   /** The transactions that a database has open, to explain a stall. */
   activity(side: Side): Promise<unknown[]> {
     const sql = {
       postgres: "SELECT state, wait_event, xact_start, query FROM pg_stat_activity WHERE datname = current_database()",
-      mariadb: "SELECT trx_state, trx_started, trx_mysql_thread_id, trx_query FROM information_schema.innodb_trx",
+      mysql: "SELECT trx_state, trx_started, trx_mysql_thread_id, trx_query FROM information_schema.innodb_trx",
     };
     return run(this.servers[side], sql[side]);
   }
 
   /** All that is wrong with the databases. Branches may be prepared for a moment after the load: ask until it is empty. */
   async audit(): Promise<string[]> {
-    const read = async (side: Side): Promise<Books> => ({
-      prepared: await this.prepared(side),
-      accounts: await run(this.servers[side], "SELECT * FROM accounts"),
-      entries: await run(this.servers[side], "SELECT * FROM entries"),
-    });
-    return audit({ postgres: await read("postgres"), mariadb: await read("mariadb") }, this.answers);
+    return audit(await this.books(), this.answers);
   }
 
   async close(): Promise<void> {

@@ -1,10 +1,12 @@
-export const SIDES = ["postgres", "mariadb"] as const;
+export const SIDES = ["postgres", "mysql"] as const;
 export type Side = (typeof SIDES)[number];
 
 export interface TellerSettings {
   readonly side: Side;
   readonly port: number;
   readonly databaseUrl: string;
+  /** Bypasses the pooler, if `databaseUrl` leads to one. */
+  readonly directUrl?: string;
   readonly coordinators: string[];
   /** The instances of the other side's service. */
   readonly peerPorts: number[];
@@ -33,8 +35,11 @@ export interface Books {
   readonly prepared: string[];
 }
 
+/** Whether a database has a good reason to lack a committed transfer. */
+export type Excuse = (side: Side, transfer: number) => boolean;
+
 /** All that is wrong, judged from the databases. `answers` is indexed by transfer id. */
-export function audit(books: Record<Side, Books>, answers: readonly Answer[]): string[] {
+export function audit(books: Record<Side, Books>, answers: readonly Answer[], excused: Excuse = () => false): string[] {
   const faults: string[] = [];
   let total = 0;
   for (const side of SIDES) {
@@ -45,15 +50,21 @@ export function audit(books: Record<Side, Books>, answers: readonly Answer[]): s
       const booked = entries.reduce((sum, { account, amount }) => sum + (account === id ? amount : 0), OPENING_BALANCE);
       if (balance !== booked) faults.push(`account ${id} in ${side} holds ${balance}, but its entries make ${booked}`);
     }
+    const other = side === "postgres" ? "mysql" : "postgres";
+    for (const { transfer, amount } of entries) if (excused(other, transfer)) total -= amount;
   }
   const opening = SIDES.length * ACCOUNTS * OPENING_BALANCE;
   if (total !== opening) faults.push(`the total is ${total}, not ${opening}`);
 
-  const booked = SIDES.map((side) => new Set(books[side].entries.map(({ transfer }) => transfer)));
+  const booked = SIDES.map((side) => transfersIn(books[side]));
   for (const [id, { told }] of answers.entries()) {
-    const [here, there] = booked.map((transfers) => transfers.has(id));
+    const [here, there] = SIDES.map((side, index) => booked[index]?.has(id) || excused(side, id));
     if (here !== there) faults.push(`transfer ${id} is only in ${here ? SIDES[0] : SIDES[1]}`);
     else if (told === (here ? "aborted" : "committed")) faults.push(`transfer ${id} was wrongly called ${told}`);
   }
   return faults;
+}
+
+export function transfersIn({ entries }: Books): Set<number> {
+  return new Set(entries.map(({ transfer }) => transfer));
 }

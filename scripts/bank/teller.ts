@@ -1,6 +1,6 @@
-// One instance of a bank's service, on PostgreSQL or MariaDB. `bank.ts` starts it, and fault runs kill it.
+// One instance of a bank's service, on PostgreSQL or on MySQL or MariaDB. `bank.ts` starts it, and fault runs kill it.
 import { randomInt } from "node:crypto";
-import { createServer } from "node:http";
+import { createServer, type ServerResponse } from "node:http";
 import { createPool } from "mysql2/promise";
 import { Pool } from "pg";
 import { mysql } from "../../src/adapters/mysql/index";
@@ -13,12 +13,14 @@ interface Db {
   query(sql: string): Promise<unknown>;
 }
 
-const { side, port, databaseUrl, coordinators, peerPorts, timeoutMs } = JSON.parse(
+const { side, port, databaseUrl, directUrl, coordinators, peerPorts, timeoutMs } = JSON.parse(
   process.env.TELLER ?? "",
 ) as TellerSettings;
 const client = connect(coordinators, { onError: ({ message }) => console.error(new Date(), message) });
 const resource: Resource<Db> =
-  side === "postgres" ? postgres(new Pool({ connectionString: databaseUrl })) : mysql(createPool(databaseUrl));
+  side === "postgres"
+    ? postgres(new Pool({ connectionString: databaseUrl }), { direct: directUrl })
+    : mysql(createPool(databaseUrl));
 
 async function main(): Promise<void> {
   const participant = await client.participant(side, resource);
@@ -40,12 +42,14 @@ async function main(): Promise<void> {
     if (!reply.ok) throw new Error(text);
   }
 
-  async function transfer(query: URLSearchParams): Promise<Answer> {
+  async function transfer(query: URLSearchParams, response: ServerResponse): Promise<Answer> {
     let transactionId: string | undefined;
     // Always in this order, since a deadlock across databases would last until the time-out.
     const work = async ({ id }: { id: string }): Promise<void> => {
       transactionId = id;
-      for (const each of ["postgres", "mariadb"] satisfies Side[]) await (each === side ? book : askPeer)(id, query);
+      // Sent at once, so that the caller can ask about it even if this process is killed.
+      response.setHeader("unanim-tx", id).flushHeaders();
+      for (const each of ["postgres", "mysql"] satisfies Side[]) await (each === side ? book : askPeer)(id, query);
     };
     try {
       await client.transaction(work, { timeoutMs });
@@ -61,7 +65,7 @@ async function main(): Promise<void> {
 
   createServer(({ url = "/", headers }, response) => {
     const { pathname, searchParams: query } = new URL(url, "http://teller");
-    const answer = pathname === "/book" ? book(String(headers["unanim-tx"]), query) : transfer(query);
+    const answer = pathname === "/book" ? book(String(headers["unanim-tx"]), query) : transfer(query, response);
     answer.then(
       (result) => response.end(JSON.stringify(result ?? null)),
       (error) => response.writeHead(409).end(messageOf(error)),

@@ -100,7 +100,7 @@ async function standby(site: Site): Promise<Deployment> {
 }
 
 async function cluster(site: Site): Promise<Deployment> {
-  const database = site.own(await startPostgres({ fast: true }), (server) => server.destroy());
+  const database = site.database(await startPostgres({ fast: true }));
   const links = new Map<Server, Proxy>();
   for (let count = 0; count < CLUSTER_SIZE; count++) {
     const link = await site.proxy(database.port);

@@ -61,7 +61,7 @@ export function frozen(what: string, victim: ChildProgram | DatabaseProcess): Fa
   );
 }
 
-export function databaseFaults(what: string, server: DatabaseProcess): Fault[] {
+export function databaseFaults(what: string, server: DatabaseProcess): [killed: Fault, frozen: Fault] {
   return [
     fault(
       `${what} killed`,

@@ -3,38 +3,65 @@ import { Command, Option } from "commander";
 import { checkedBy, wholeNumber } from "../../src/cli/flags";
 import { table } from "../../src/cli/output";
 import { messageOf } from "../../src/text";
+import { SET_UPS, type SetUpName } from "./databases";
 import { DEPLOYMENTS, type ModeName } from "./deployments";
-import { runChaos } from "./run";
+import { type Plan, runChaos } from "./run";
 
 const MODES = Object.keys(DEPLOYMENTS) as ModeName[];
+const SET_UP_NAMES = Object.keys(SET_UPS) as SetUpName[];
 const MAX_FINDINGS_SHOWN = 30;
 
+type Run = Pick<Plan, "mode" | "databases">;
+
 const flags = new Command("npm run chaos --")
-  .description("Moves money between PostgreSQL and MariaDB while processes are killed, frozen and cut off.")
-  .addOption(new Option("--mode <mode>", "one mode, in place of all three").choices(MODES))
-  .option("--faults <n>", "how many faults in each mode", wholeNumber, 25)
-  .option("--minutes <n>", "the longest that each mode may take", wholeNumber, 60)
+  .description(
+    "Moves money between PostgreSQL and MySQL or MariaDB while processes are killed, frozen and cut off. By default " +
+      "it makes one run for each set-up of the databases, with a single coordinator, and one for each other mode.",
+  )
+  .addOption(new Option("--mode <mode>", "one run, with this mode of the coordinator").choices(MODES))
+  .addOption(new Option("--databases <set-up>", "one run, with this set-up of the databases").choices(SET_UP_NAMES))
+  .option("--faults <n>", "how many faults in each run", wholeNumber, 25)
+  .option("--jobs <n>", "how many runs side by side", wholeNumber, 1)
+  .option("--rest-ms <n>", "how long each caller waits between transfers", wholeNumber)
+  .option("--minutes <n>", "the longest that each run may take", wholeNumber, 60)
   .option("--only <pattern>", "only faults whose names match", checkedBy(RegExp))
   .option("--seed <text>", "repeats a choice of faults", randomBytes(4).toString("hex"))
   .parse()
-  .opts<{ mode?: ModeName; faults: number; minutes: number; only?: RegExp; seed: string }>();
+  .opts<Partial<Run> & Pick<Plan, "faults" | "restMs" | "only" | "seed"> & { jobs: number; minutes: number }>();
+
+function chosenRuns(): Run[] {
+  if (flags.mode ?? flags.databases) return [{ mode: flags.mode ?? "single", databases: flags.databases ?? "plain" }];
+  return [
+    ...SET_UP_NAMES.filter((name) => name !== "plain").map((databases): Run => ({ mode: "single", databases })),
+    ...MODES.map((mode): Run => ({ mode, databases: "plain" })),
+  ];
+}
+
+async function passes(run: Run): Promise<boolean> {
+  const name = `${run.mode}, ${run.databases}`;
+  console.log(`${name}: seed ${flags.seed}`);
+  const startedAt = Date.now();
+  const seconds = (): string => `${((Date.now() - startedAt) / 1000).toFixed(0)} s`;
+  const onRound = (names: string, soFar: number): void =>
+    console.log(`  ${name}, ${seconds()}, ${soFar} done: ${names}`);
+  const { faults, told, lost, findings } = await runChaos({ ...flags, ...run, maxMs: flags.minutes * 60_000, onRound });
+  const total = Object.values(faults).reduce((sum, count) => sum + count, 0);
+  console.log(["", ...table(Object.entries(faults).sort()), ""].join("\n"));
+  console.log(`${name}: ${total} faults in ${seconds()}`);
+  console.log(`callers were told: committed ${told.committed}, aborted ${told.aborted}, nothing ${told.nothing}`);
+  console.log(`branches lost: ${lost.reported} reported, ${lost.afterCommit} after their commit`);
+  console.log(findings.length === 0 ? "PASSED\n" : `FAILED, with ${findings.length} findings:`);
+  for (const finding of findings.slice(0, MAX_FINDINGS_SHOWN)) console.log(`  ${finding}`);
+  return findings.length === 0;
+}
 
 async function main(): Promise<boolean> {
+  const waiting = chosenRuns();
   let passed = true;
-  for (const mode of flags.mode ? [flags.mode] : MODES) {
-    console.log(`${mode}, seed ${flags.seed}`);
-    const startedAt = Date.now();
-    const seconds = (): string => `${((Date.now() - startedAt) / 1000).toFixed(0)} s`;
-    const onRound = (names: string, soFar: number): void => console.log(`  ${seconds()}, ${soFar} done: ${names}`);
-    const { faults, told, findings } = await runChaos({ ...flags, mode, maxMs: flags.minutes * 60_000, onRound });
-    const total = Object.values(faults).reduce((sum, count) => sum + count, 0);
-    console.log(["", ...table(Object.entries(faults).sort()), ""].join("\n"));
-    console.log(`${mode}: ${total} faults in ${seconds()}`);
-    console.log(`callers were told: committed ${told.committed}, aborted ${told.aborted}, nothing ${told.nothing}`);
-    console.log(findings.length === 0 ? "PASSED\n" : `FAILED, with ${findings.length} findings:`);
-    for (const finding of findings.slice(0, MAX_FINDINGS_SHOWN)) console.log(`  ${finding}`);
-    passed &&= findings.length === 0;
-  }
+  const work = async (): Promise<void> => {
+    for (let run; (run = waiting.shift());) if (!(await passes(run))) passed = false;
+  };
+  await Promise.all(Array.from({ length: Math.max(1, flags.jobs) }, work));
   return passed;
 }
 

@@ -1,12 +1,13 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { messageOf } from "../../src/text";
 import type { Answer } from "../bank/books";
+import type { SetUpName } from "./databases";
 import type { ModeName } from "./deployments";
 import { Dice } from "./dice";
 import type { Fault } from "./faults";
 import { Site } from "./site";
 import { recovery, setUp, type Stage } from "./stage";
-import { verdict } from "./verdict";
+import { NOTHING_LOST, type Verdict, verdict } from "./verdict";
 
 const CALLERS = 8;
 const MOST_FAULTS_AT_ONCE = 3;
@@ -18,6 +19,7 @@ const LONG_FAULT_MS = [2100, 4500] as const;
 
 export interface Plan {
   readonly mode: ModeName;
+  readonly databases: SetUpName;
   readonly faults: number;
   readonly seed: string;
   /** Only faults whose names match. */
@@ -29,17 +31,15 @@ export interface Plan {
   readonly onRound?: (names: string, faultsSoFar: number) => void;
 }
 
-export interface Report {
+export interface Report extends Verdict {
   /** How often each fault was inflicted, by name. */
   readonly faults: Record<string, number>;
   readonly told: Record<Answer["told"], number>;
-  /** Empty if all was well. */
-  readonly findings: string[];
 }
 
 /** Faults are dealt from a shuffled deck, so that every kind comes up equally often. */
 async function disturb(stage: Stage, plan: Plan, counts: Report["faults"]): Promise<void> {
-  const dice = new Dice(`${plan.seed}/${plan.mode}`);
+  const dice = new Dice(`${plan.seed}/${plan.mode}/${plan.databases}`);
   const giveUpAt = Date.now() + (plan.maxMs ?? Infinity);
   let deck: number[] = [];
   let total = 0;
@@ -54,7 +54,7 @@ async function disturb(stage: Stage, plan: Plan, counts: Report["faults"]): Prom
 
   for (let active = await recovery(stage, "the start"); total < plan.faults && Date.now() < giveUpAt;) {
     const faults = stage.faults(active, dice).filter(({ name }) => plan.only?.test(name) ?? true);
-    if (faults.length === 0) throw new Error(`no fault of the mode ${plan.mode} matches ${plan.only}`);
+    if (faults.length === 0) throw new Error(`no fault of ${plan.mode} with ${plan.databases} matches ${plan.only}`);
     if (deck.length === 0) deck = dice.shuffle([...faults.keys()]);
     const size = Math.min(dice.between(1, MOST_FAULTS_AT_ONCE), plan.faults - total);
     const round: Fault[] = [];
@@ -77,16 +77,16 @@ async function disturb(stage: Stage, plan: Plan, counts: Report["faults"]): Prom
 export async function runChaos(plan: Plan): Promise<Report> {
   const site = new Site();
   try {
-    const stage = await setUp(site, plan.mode);
-    const { bank, deployment } = stage;
+    const stage = await setUp(site, plan.mode, plan.databases);
+    const { bank } = stage;
     const faults = {};
     const findings: string[] = [];
     const note = (error: unknown): string[] => [messageOf(error)];
     const rest = (): unknown => plan.restMs && sleep(plan.restMs);
     findings.push(...(await bank.underLoad(CALLERS, () => disturb(stage, plan, faults), rest).then(() => [], note)));
     const told = { committed: bank.count("committed"), aborted: bank.count("aborted"), nothing: bank.count("nothing") };
-    const coordinators = deployment.servers.map(({ url }) => url);
-    return { faults, told, findings: [...findings, ...(await verdict(bank, coordinators).catch(note))] };
+    const judged = await verdict(stage).catch((error: unknown) => ({ lost: NOTHING_LOST, findings: note(error) }));
+    return { faults, told, lost: judged.lost, findings: [...findings, ...judged.findings] };
   } finally {
     await site.close();
   }

@@ -5,6 +5,7 @@ import { type CoordinatorStatus, toCoordinatorStatus } from "../../src/client/st
 import { callOnce } from "../../src/rpc/channel";
 import { coordinatorService } from "../../src/rpc/definitions";
 import { CoordinatorProcess } from "../rig/coordinator";
+import type { DatabaseProcess } from "../rig/database-process";
 import { type Proxy, startProxy } from "../rig/proxy";
 
 const STATUS_TIMEOUT_MS = 5000;
@@ -31,6 +32,10 @@ export class Site {
 
   directory(): string {
     return this.own(mkdtempSync(join(tmpdir(), "unanim-chaos-")), (path) => rmSync(path, { recursive: true }));
+  }
+
+  database<Server extends DatabaseProcess>(server: Server): Server {
+    return this.own(server, () => server.destroy());
   }
 
   async proxy(port: number): Promise<Proxy> {

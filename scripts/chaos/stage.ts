@@ -2,11 +2,10 @@ import { messageOf } from "../../src/text";
 import { Bank } from "../bank/bank";
 import { SIDES } from "../bank/books";
 import { retry } from "../rig/database-process";
-import { startMariadb } from "../rig/mysql";
-import { startPostgres } from "../rig/postgres";
+import { type Databases, type SetUpName, startDatabases } from "./databases";
 import { type Deployment, DEPLOYMENTS, type ModeName } from "./deployments";
 import type { Dice } from "./dice";
-import { cutOff, databaseFaults, describeEnd, type Fault, frozen, killed } from "./faults";
+import { describeEnd, type Fault, frozen, killed } from "./faults";
 import { type Server, type Site, statusOf } from "./site";
 
 const TRANSACTION_TIMEOUT_MS = 2000;
@@ -16,34 +15,27 @@ const CLUES_OF_EACH_KIND = 8;
 export interface Stage {
   readonly bank: Bank;
   readonly deployment: Deployment;
+  readonly databases: Databases;
   faults(active: Server, dice: Dice): Fault[];
 }
 
-export async function setUp(site: Site, mode: ModeName): Promise<Stage> {
-  const servers = {
-    postgres: site.own(await startPostgres({ fast: true }), (server) => server.destroy()),
-    mariadb: site.own(await startMariadb({ fast: true }), (server) => server.destroy()),
-  };
-  const links = { postgres: await site.proxy(servers.postgres.port), mariadb: await site.proxy(servers.mariadb.port) };
+export async function setUp(site: Site, mode: ModeName, setUpName: SetUpName): Promise<Stage> {
+  const databases = await startDatabases(site, setUpName);
   const deployment = await DEPLOYMENTS[mode](site);
-  const opened = await Bank.open({
-    servers,
-    coordinators: deployment.servers.map(({ url }) => url),
-    databasePorts: { postgres: links.postgres.port, mariadb: links.mariadb.port },
-    timeoutMs: TRANSACTION_TIMEOUT_MS,
-  });
+  const coordinators = deployment.servers.map(({ url }) => url);
+  const opened = await Bank.open({ ...databases.access, coordinators, timeoutMs: TRANSACTION_TIMEOUT_MS });
   const bank = site.own(opened, () => opened.close());
-  const bankFaults = (dice: Dice): Fault[] =>
+  const serviceFaults = (dice: Dice): Fault[] =>
     SIDES.flatMap((side) => {
       const { program } = dice.pick(bank.tellers.filter((teller) => teller.side === side));
-      return [
-        killed(`${side} service`, program),
-        frozen(`${side} service`, program),
-        cutOff(`${side} cut off from services`, links[side], dice),
-        ...databaseFaults(side, servers[side]),
-      ];
+      return [killed(`${side} service`, program), frozen(`${side} service`, program)];
     });
-  return { bank, deployment, faults: (active, dice) => [...deployment.faults(active, dice), ...bankFaults(dice)] };
+  return {
+    bank,
+    deployment,
+    databases,
+    faults: (active, dice) => [...deployment.faults(active, dice), ...serviceFaults(dice), ...databases.faults(dice)],
+  };
 }
 
 /** Waits until transfers commit and every server has its role again, and gives the active one. */
@@ -63,6 +55,7 @@ export async function recovery(stage: Stage, after: string): Promise<Server> {
       const ended = programs.find(({ running }) => !running);
       if (ended) throw new Error(describeEnd(ended, "by itself"));
     });
+    await stage.databases.caughtUp();
   } catch (cause) {
     throw new Error([`no recovery after ${after}: ${messageOf(cause)}`, ...(await clues(stage))].join("\n"), { cause });
   }

@@ -24,6 +24,8 @@ export interface MysqlConfig {
 interface ReplicaOptions {
   /** From now on the source waits for this replica: for an hour, unless its settings give another time-out. */
   readonly semiSynchronous?: boolean;
+  /** The port that the replica dials, if not the source's own: a proxy's, say. */
+  readonly via?: number;
 }
 
 const SETTINGS = {
@@ -126,13 +128,13 @@ export class MysqlServer extends DatabaseProcess {
   }
 
   /** Turns this server, which must hold nothing that `source` lacks, into its read-only replica. Connections stay. */
-  async follow(source: MysqlServer, { semiSynchronous = false }: ReplicaOptions = {}): Promise<void> {
+  async follow(source: MysqlServer, { semiSynchronous = false, via }: ReplicaOptions = {}): Promise<void> {
     const { flavor } = this;
     await this.setSemiSync(flavor.source, false);
     await this.fence();
     await this.query("STOP REPLICA; RESET REPLICA ALL");
     await this.setSemiSync(flavor.replica, semiSynchronous);
-    await this.query(`${flavor.followSql(source.port)}; START REPLICA`);
+    await this.query(`${flavor.followSql(via ?? source.port)}; START REPLICA`);
     await this.caughtUpWith(source);
     if (semiSynchronous) await source.waitForReplicas();
     await this.untilReplica("connect", ({ Replica_IO_Running, Slave_IO_Running }) =>

@@ -56,10 +56,10 @@ export class PostgresServer extends DatabaseProcess {
   }
 
   /** @internal */
-  static async create(options: PostgresOptions, primary?: PostgresServer): Promise<PostgresServer> {
+  static async create(options: PostgresOptions, primary?: PostgresServer, via?: number): Promise<PostgresServer> {
     const server = new PostgresServer(await freePort(), options);
     server.programs = await server.reachable(server.programs);
-    await (primary ? server.follow(primary) : server.initialize());
+    await (primary ? server.follow(primary, via) : server.initialize());
     await server.start();
     return server;
   }
@@ -88,9 +88,9 @@ export class PostgresServer extends DatabaseProcess {
     return this.config(name);
   }
 
-  /** Starts a streaming replica. With `synchronous`, commits here wait for it from now on. */
-  async startReplica({ synchronous = false } = {}): Promise<PostgresServer> {
-    const replica = await PostgresServer.create(this.options, this);
+  /** Starts a streaming replica. With `synchronous`, commits here wait for it from now on. It dials the port `via`. */
+  async startReplica({ synchronous = false, via = this.port } = {}): Promise<PostgresServer> {
+    const replica = await PostgresServer.create(this.options, this, via);
     const name = `replica_${replica.port}`;
     if (synchronous) {
       await this.query(`ALTER SYSTEM SET synchronous_standby_names = '${name}'`);
@@ -113,6 +113,13 @@ export class PostgresServer extends DatabaseProcess {
       const rows = await this.query(`SELECT 1 WHERE pg_last_wal_replay_lsn() >= '${lsn}'`);
       if (rows.length === 0) throw new Error("the replica did not catch up");
     });
+  }
+
+  /** Makes new transactions read-only. Those under way are exempt from that, so they wait for a standby that never comes. */
+  async fence(): Promise<void> {
+    await this.query("ALTER SYSTEM SET default_transaction_read_only = on");
+    await this.query("ALTER SYSTEM SET synchronous_standby_names = nobody");
+    await this.query("SELECT pg_reload_conf()");
   }
 
   /** Turns this replica into a primary. */
@@ -145,13 +152,13 @@ export class PostgresServer extends DatabaseProcess {
   }
 
   /** The embedded build has no pg_basebackup. A copy of a frozen server, as a crash would leave it, serves as well. */
-  private async follow(primary: PostgresServer): Promise<void> {
+  private async follow(primary: PostgresServer, via = primary.port): Promise<void> {
     await primary.query("CHECKPOINT");
     primary.freeze();
     await this.copyDataFrom(primary.dataDirectory).finally(() => primary.thaw());
     rmSync(join(this.dataDirectory, "postmaster.pid"));
     writeFileSync(join(this.dataDirectory, "standby.signal"), "");
-    const source = `${primary.url()}?application_name=replica_${this.port}`;
+    const source = `postgres://${USER}:${PASSWORD}@127.0.0.1:${via}/postgres?application_name=replica_${this.port}`;
     writeFileSync(join(this.dataDirectory, "postgresql.auto.conf"), `primary_conninfo = '${source}'\n`);
   }
 }

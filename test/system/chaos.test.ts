@@ -1,4 +1,5 @@
 import { ACCOUNTS, audit } from "../../scripts/bank/books";
+import { judgeLosses } from "../../scripts/chaos/losses";
 import { runChaos } from "../../scripts/chaos/run";
 import { describeWithMariadb } from "../support/databases";
 
@@ -10,7 +11,14 @@ describeWithMariadb("a short fault run", () => {
   ] as const)(
     "splits nothing, misleads nobody and leaves nothing prepared: %s",
     async (mode, count, only) => {
-      const { faults, told, findings } = await runChaos({ mode, faults: count, only, seed: "short", restMs: 50 });
+      const { faults, told, findings } = await runChaos({
+        mode,
+        databases: "plain",
+        faults: count,
+        only,
+        seed: "short",
+        restMs: 50,
+      });
       expect(findings).toEqual([]);
       expect(Object.values(faults).reduce((sum, each) => sum + each)).toBe(count);
       expect(told.committed).toBeGreaterThan(0);
@@ -32,8 +40,41 @@ describe("the audit", () => {
     ["a split", side(-5), side(0), "nothing", ["the total is 31995, not 32000", "transfer 0 is only in postgres"]],
     ["a lost commit", side(0), side(0), "committed", ["transfer 0 was wrongly called committed"]],
     ["a false abort", side(-5), side(5), "aborted", ["transfer 0 was wrongly called aborted"]],
-    ["a stuck branch", side(0), side(0, ["x"]), "aborted", ["x is still prepared in mariadb"]],
-  ] as const)("judges %s", (_, postgres, mariadb, told, findings) => {
-    expect(audit({ postgres, mariadb }, [{ told }])).toEqual(findings);
+    ["a stuck branch", side(0), side(0, ["x"]), "aborted", ["x is still prepared in mysql"]],
+  ] as const)("judges %s", (_, postgres, mysql, told, findings) => {
+    expect(audit({ postgres, mysql }, [{ told }])).toEqual(findings);
+  });
+
+  test("excuses a lost branch in the database that lost it, and nowhere else", () => {
+    const judge = (told, excusedSide) =>
+      audit({ postgres: side(-5), mysql: side(0) }, [{ told }], (each) => each === excusedSide);
+    expect(judge("committed", "mysql")).toEqual([]);
+    expect(judge("committed", "postgres")).toContain("transfer 0 is only in postgres");
+    expect(judge("aborted", "mysql")).toEqual(["transfer 0 was wrongly called aborted"]);
+  });
+});
+
+describe("a branch that is missing after an asynchronous failover", () => {
+  const transactionId = "pdbc2op88l-1ejgcej-30";
+  const states = {
+    absent: { accounts: [], entries: [], prepared: [] },
+    prepared: { accounts: [], entries: [], prepared: [`un.${transactionId}.postgres.c23rkf79`] },
+    committed: { accounts: [], entries: [{ transfer: 0, account: 0, amount: 5 }], prepared: [] },
+  };
+
+  test.each([
+    ["prepared", "absent", true, "reported"],
+    ["prepared", "absent", false, "not excused"],
+    ["committed", "absent", false, "afterCommit"],
+    ["committed", "absent", true, "reported"],
+    ["committed", "prepared", false, "not excused"],
+    ["prepared", "prepared", true, "falseAlarms"],
+    ["absent", "absent", true, "falseAlarms"],
+  ] as const)("%s on the primary, %s on the replica, heuristic %s: %s", (had, kept, heuristic, expected) => {
+    const losses = [{ had: states[had], kept: states[kept] }];
+    const answers = [{ told: "committed", transactionId }] as const;
+    const judgement = judgeLosses(states.absent, losses, answers, heuristic ? [transactionId] : []);
+    const kinds = Object.entries(judgement).flatMap(([kind, members]) => [...members].map(() => kind));
+    expect(kinds.join() || "not excused").toBe(expected);
   });
 });

@@ -1,0 +1,159 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { readBooks } from "../bank/bank";
+import type { Books } from "../bank/books";
+import type { MysqlServer } from "../rig/mysql";
+import type { PostgresServer } from "../rig/postgres";
+import type { Faults, Proxy } from "../rig/proxy";
+import type { Dice } from "./dice";
+import type { Engine } from "./engines";
+import { cutOff, databaseFaults, type Fault } from "./faults";
+import type { Site } from "./site";
+
+/** Other faults may have stopped the transfers, so the wait for a statement is bounded. */
+const STATEMENT_WAIT_MS = 500;
+/** Longer, since without a branch to lose an asynchronous failover shows little. */
+const LOST_COMMIT_WAIT_MS = 3000;
+/** More than can be under way, so that the next commit is of a branch that was prepared later. */
+const COMMITS_TO_LOSE = 10;
+
+/** What a failover with asynchronous replication did: the dead primary's last state, and its successor's first. */
+export interface Loss {
+  readonly had: Books;
+  readonly kept: Books;
+}
+
+export interface Replication<Server> {
+  readonly name: string;
+  readonly engine: Engine<Server>;
+  readonly synchronous: boolean;
+  /** Where the services dial. It moves to each new primary. */
+  readonly address: Proxy;
+  /** What else the operator does once the address has moved in a switchover. */
+  readonly afterSwitchover?: () => Promise<unknown>;
+}
+
+/** A primary and its replica, and the ways in which one takes the other's place. */
+export class Replicated<Server extends PostgresServer | MysqlServer> {
+  readonly losses: Loss[] = [];
+  /** The last switchover's old primary. It runs on, so that the services must leave it of their own accord. */
+  private fenced: Server | undefined;
+  private replica!: Server;
+  /** The network between the two. */
+  private link!: Proxy;
+
+  private constructor(
+    private readonly site: Site,
+    public primary: Server,
+    private readonly replication: Replication<Server>,
+  ) {}
+
+  static async start<Server extends PostgresServer | MysqlServer>(
+    site: Site,
+    primary: Server,
+    replication: Replication<Server>,
+  ): Promise<Replicated<Server>> {
+    const pair = new Replicated(site, primary, replication);
+    await pair.buildReplica();
+    return pair;
+  }
+
+  /** Rejects if replication has broken. */
+  caughtUp(): Promise<void> {
+    return this.replication.engine.caughtUp(this.replica, this.primary);
+  }
+
+  /** All have one victim, since no replication promises anything when both servers fail at once. */
+  faults(dice: Dice): Fault[] {
+    const { name, synchronous } = this.replication;
+    const unlinked = cutOff(`${name} replica cut off`, this.link, dice);
+    const stalls = [unlinked, ...databaseFaults(`${name} replica`, this.replica)];
+    const faults: Pick<Fault, "name" | "inflict">[] = [
+      ...databaseFaults(name, this.primary),
+      {
+        name: `${name} failover`,
+        inflict: (meanwhile) =>
+          this.killPrimary()
+            .then(meanwhile)
+            .then(() => this.failOver()),
+      },
+      { name: `${name} switchover`, inflict: (meanwhile) => this.switchOver(meanwhile) },
+      ...(synchronous ? stalls.map((stall) => this.stalled(stall)) : []),
+      ...stalls.map((stall) => this.failoverAfter(stall)),
+    ];
+    return faults.map((fault) => ({ ...fault, victim: this }));
+  }
+
+  private stalled(stall: Fault): Fault {
+    const { engine } = this.replication;
+    return { ...stall, inflict: (meanwhile) => stall.inflict(() => engine.cutWaitsShort(this.primary, meanwhile)) };
+  }
+
+  private failoverAfter(stall: Fault): Fault {
+    const { engine, synchronous } = this.replication;
+    const inflict = async (meanwhile: () => Promise<unknown>): Promise<void> => {
+      await stall.inflict(async () => {
+        if (synchronous) await engine.cutWaitsShort(this.primary, meanwhile);
+        else for (let count = 0; count < COMMITS_TO_LOSE; count++) (await this.hold(engine.commit))?.heal();
+        await this.killPrimary();
+      });
+      await this.failOver();
+    };
+    return { ...stall, name: `${stall.name}, then failover`, inflict };
+  }
+
+  /** Holds back the next statement with this text, and all that follows it on its connection. */
+  private async hold(text: string, waitMs = STATEMENT_WAIT_MS): Promise<Faults | undefined> {
+    let wanted = true;
+    const held = this.replication.address.when("to-server", text, (connection) => wanted && connection.blackHole());
+    const connection = await Promise.race([held, sleep(waitMs, undefined)]);
+    wanted = false;
+    return connection;
+  }
+
+  /** It dies with a branch that is decided and still prepared, and what it had not delivered to its replica is lost. */
+  private async killPrimary(): Promise<void> {
+    const { engine, synchronous } = this.replication;
+    const committing = await this.hold(engine.commit, synchronous ? STATEMENT_WAIT_MS : LOST_COMMIT_WAIT_MS);
+    await this.primary.kill();
+    committing?.cut();
+    this.link.cut();
+  }
+
+  private async failOver(): Promise<void> {
+    const dead = this.primary;
+    await this.replica.promote();
+    const kept = this.replication.synchronous ? undefined : await readBooks(this.replica);
+    await this.moveAddress();
+    // No address leads to it any more, so it can run again to show what it held.
+    const examined = kept && dead.start().then(async () => this.losses.push({ had: await readBooks(dead), kept }));
+    await Promise.all([examined, this.buildReplica()]);
+    await dead.destroy();
+  }
+
+  /** One branch has done its work before the fence, and prepares on the old primary after the promotion. */
+  private async switchOver(meanwhile: () => Promise<unknown>): Promise<void> {
+    const { engine, afterSwitchover } = this.replication;
+    await this.fenced?.destroy();
+    this.fenced = this.primary;
+    const preparing = await this.hold(engine.prepare);
+    await this.fenced.fence();
+    await this.caughtUp();
+    await this.replica.promote();
+    preparing?.heal();
+    await this.moveAddress();
+    await Promise.all([meanwhile().then(afterSwitchover), this.buildReplica()]);
+  }
+
+  private async moveAddress(): Promise<void> {
+    this.primary = this.replica;
+    this.replication.address.retarget(this.primary.port);
+    await this.link.close();
+  }
+
+  private async buildReplica(): Promise<void> {
+    const { engine, synchronous } = this.replication;
+    this.link = await this.site.proxy(this.primary.port);
+    this.replica = this.site.database(await engine.startReplica(this.primary, synchronous, this.link.port));
+    await this.caughtUp();
+  }
+}
