@@ -6,7 +6,7 @@ import { type MysqlServer, startMariadb, startMysql } from "../rig/mysql";
 import { startPgBouncer } from "../rig/pgbouncer";
 import { type PostgresServer, startPostgres } from "../rig/postgres";
 import type { Dice } from "./dice";
-import { MYSQL_ENGINE, POSTGRES_ENGINE, SEMI_SYNC_TIMEOUT_MS } from "./engines";
+import { MYSQL_ENGINES, POSTGRES_ENGINE, SEMI_SYNC_TIMEOUT_MS } from "./engines";
 import { cutOff, databaseFaults, type Fault } from "./faults";
 import { type Loss, Replicated, type Replication } from "./replicated";
 import type { Site } from "./site";
@@ -77,7 +77,7 @@ export async function startDatabases(site: Site, setUpName: SetUpName): Promise<
     afterSwitchover: pooler && (() => retry(() => pooler.admin("RECONNECT"))),
   });
   const { name } = first.mysql.flavor;
-  const mysql = await arrange(first.mysql, { name, engine: MYSQL_ENGINE, address: addresses.mysql });
+  const mysql = await arrange(first.mysql, { name, engine: MYSQL_ENGINES[name], address: addresses.mysql });
 
   return {
     access: {

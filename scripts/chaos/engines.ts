@@ -10,6 +10,8 @@ export interface Engine<Server> {
   /** Text that passes on the wire when a branch is prepared, and when it is committed. */
   readonly prepare: string;
   readonly commit: string;
+  /** Whether replication keeps its promises through a crash and restart of either server. */
+  readonly crashSafe: boolean;
   startReplica(primary: Server, synchronous: boolean, via: number): Promise<Server>;
   caughtUp(replica: Server, primary: Server): Promise<void>;
   /** Awaits `meanwhile`, and sees to it that writes stop waiting for the absent synchronous replica. */
@@ -19,6 +21,7 @@ export interface Engine<Server> {
 export const POSTGRES_ENGINE: Engine<PostgresServer> = {
   prepare: "PREPARE TRANSACTION",
   commit: "COMMIT PREPARED",
+  crashSafe: true,
   startReplica: (primary, synchronous, via) => primary.startReplica({ synchronous, via }),
   caughtUp: (replica, primary) => replica.caughtUpWith(primary),
   async cutWaitsShort(primary, meanwhile) {
@@ -28,10 +31,19 @@ export const POSTGRES_ENGINE: Engine<PostgresServer> = {
   },
 };
 
-export const MYSQL_ENGINE: Engine<MysqlServer> = {
+const MYSQL_ENGINE: Engine<MysqlServer> = {
   prepare: "XA PREPARE",
   commit: "XA COMMIT",
+  crashSafe: true,
   startReplica: (primary, semiSynchronous, via) => primary.startReplica({ semiSynchronous, via }),
   caughtUp: (replica, primary) => replica.caughtUpWith(primary),
   cutWaitsShort: (_, meanwhile) => sleep(SEMI_SYNC_TIMEOUT_MS).then(meanwhile),
 };
+
+/**
+ * MariaDB logs an XA statement before InnoDB has it, and does not reconcile the two after a crash. Its replica also
+ * drops its relay log when it restarts, even the part that it has acknowledged.
+ */
+const MARIADB_ENGINE: Engine<MysqlServer> = { ...MYSQL_ENGINE, crashSafe: false };
+
+export const MYSQL_ENGINES = { mysql: MYSQL_ENGINE, mariadb: MARIADB_ENGINE };

@@ -64,11 +64,14 @@ export class Replicated<Server extends PostgresServer | MysqlServer> {
 
   /** All have one victim, since no replication promises anything when both servers fail at once. */
   faults(dice: Dice): Fault[] {
-    const { name, synchronous } = this.replication;
+    const { name, engine, synchronous } = this.replication;
     const unlinked = cutOff(`${name} replica cut off`, this.link, dice);
-    const stalls = [unlinked, ...databaseFaults(`${name} replica`, this.replica)];
+    const [primaryKilled, primaryFrozen] = databaseFaults(name, this.primary);
+    const [killed, frozen] = databaseFaults(`${name} replica`, this.replica);
+    const promotable = engine.crashSafe || !synchronous ? [unlinked, frozen, killed] : [unlinked, frozen];
     const faults: Pick<Fault, "name" | "inflict">[] = [
-      ...databaseFaults(name, this.primary),
+      this.mended(primaryKilled),
+      primaryFrozen,
       {
         name: `${name} failover`,
         inflict: (meanwhile) =>
@@ -77,10 +80,21 @@ export class Replicated<Server extends PostgresServer | MysqlServer> {
             .then(() => this.failOver()),
       },
       { name: `${name} switchover`, inflict: (meanwhile) => this.switchOver(meanwhile) },
-      ...(synchronous ? stalls.map((stall) => this.stalled(stall)) : []),
-      ...stalls.map((stall) => this.failoverAfter(stall)),
+      ...(synchronous ? [this.stalled(unlinked), this.stalled(frozen), this.mended(this.stalled(killed))] : []),
+      ...promotable.map((stall) => this.failoverAfter(stall)),
     ];
     return faults.map((fault) => ({ ...fault, victim: this }));
+  }
+
+  /** Where a crash can leave the two servers at odds, the operator replaces the replica. */
+  private mended(crash: Fault): Fault {
+    if (this.replication.engine.crashSafe) return crash;
+    const inflict = async (meanwhile: () => Promise<unknown>): Promise<void> => {
+      await crash.inflict(meanwhile);
+      await Promise.all([this.link.close(), this.replica.destroy()]);
+      await this.buildReplica();
+    };
+    return { ...crash, inflict };
   }
 
   private stalled(stall: Fault): Fault {
