@@ -2,7 +2,7 @@ const { default: Sequencer } = require("@jest/test-sequencer");
 
 /** Without timings from an earlier run Jest goes by file size, and would leave some of the longest suites for last. */
 const LONGEST_FIRST = [
-  /chaos/,
+  /chaos|frozen-service|mysql-replication/,
   /bank|lost-disk|simulation|commands|processes/,
   /cluster|replication/,
   /system|adapters|serve\./,
