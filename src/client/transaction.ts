@@ -14,8 +14,8 @@ import { traced } from "./tracing";
 
 const SERVERS_APPLY_WAIT_MS = 5000;
 const ASK_AGAIN_MS = 50;
-/** With the time that it takes to notice a deadline, this stays under the 5 s that an abort may take. */
-const GRACE_MS = 4000;
+/** With the time that it takes to notice a deadline, this stays under the 5 s that an abort may take, on a busy machine too. */
+const GRACE_MS = 3500;
 
 /** The initiator's side of a transaction. */
 export class LocalTransaction implements Transaction {
