@@ -139,12 +139,8 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
     options?: BranchOptions,
   ): Promise<Value> {
     const { name } = this.host;
-    if (!id) {
-      const advice = "call it inside client.transaction, behind the propagation middleware, or with a transaction id";
-      throw new UnanimError("NO_TRANSACTION", `a branch of ${name} has no transaction: ${advice}`);
-    }
     // Each failure goes through a branch, so that it aborts the transaction even if the caller catches it.
-    const badId = this.parts.transactions.find(id) ? undefined : malformedId(id);
+    const badId = !id ? noTransaction(name) : this.parts.transactions.find(id) ? undefined : malformedId(id);
     const transactionId = badId ? currentTransactionId() : id;
     if (transactionId === undefined) throw badId as UnanimError;
     const badWork = typeof work === "function" ? undefined : new UnanimError("INVALID_ARGUMENT", NOT_A_FUNCTION);
@@ -182,4 +178,9 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
     this.parts.closed();
     await within(settings.runtime, CLOSE_WAIT_MS, Promise.resolve(resource.close?.()));
   }
+}
+
+function noTransaction(name: string): UnanimError {
+  const advice = "call it inside client.transaction, behind the propagation middleware, or with a transaction id";
+  return new UnanimError("NO_TRANSACTION", `a branch of ${name} has no transaction: ${advice}`);
 }

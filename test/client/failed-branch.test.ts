@@ -43,6 +43,8 @@ const FAILURES = {
   "its work is no function": ["INVALID_ARGUMENT", ({ stock }, id) => stock.branch(id, "select 1")],
   "it is given a promise for its work": ["INVALID_ARGUMENT", ({ stock }) => stock.branch(Promise.resolve())],
   "it is given a malformed id": ["INVALID_ARGUMENT", ({ stock }, id) => stock.branch({ id }, put(2))],
+  "it is given an empty id": ["NO_TRANSACTION", ({ stock }) => stock.branch("", put(2))],
+  "it is given undefined for its id": ["NO_TRANSACTION", ({ stock }) => stock.branch(undefined, put(2))],
 } as const;
 
 test.each(Object.entries(FAILURES))(

@@ -223,7 +223,8 @@ test("bad input names its cause and leaves the client working", async () => {
   const refused = (promise, code, text) =>
     expect(promise).rejects.toMatchObject({ code, message: expect.stringContaining(text) });
   await refused(orders.branch(put(1)), "NO_TRANSACTION", "client.transaction");
-  await client.transaction(() => refused(orders.branch(undefined, put(1)), "NO_TRANSACTION", "orders"));
+  const withoutId = () => refused(orders.branch(undefined, put(1)), "NO_TRANSACTION", "orders");
+  await refused(client.transaction(withoutId), "ABORTED", "has no transaction");
   await refused(orders.branch("'; drop table--", put(1)), "INVALID_ARGUMENT", "not a transaction id");
   await refused(orders.branch("aaaaaaaaaa-1aaaaaa-1", put(1)), "FAILED_PRECONDITION", "does not know");
   await refused(client.outcome("nonsense"), "INVALID_ARGUMENT", "not a transaction id");
