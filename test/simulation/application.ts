@@ -1,7 +1,7 @@
 import type { Participant, Transaction } from "../../src/client/api";
 import { UnanimClient } from "../../src/client/client";
 import { OutcomeUnknownError, UnanimError } from "../../src/client/errors";
-import { sleep, within } from "../../src/runtime";
+import { sleep, type Timer, within } from "../../src/runtime";
 import type { Branch, Database, Handle } from "./database";
 import { Host } from "./host";
 import type { Process } from "./process";
@@ -9,6 +9,10 @@ import { EXCHANGE } from "./server";
 import type { Setting } from "./setting";
 
 const REMOTE_CALL_TIMEOUT_MS = 3000;
+/** What the docs allow an abort. */
+const ABORT_MS = 5000;
+/** A branch that fails sooner has not given up on reaching a coordinator. */
+const NO_WAS_HEARD_WITHIN_MS = 2900;
 
 class ApplicationError extends Error {}
 
@@ -16,6 +20,7 @@ class ApplicationError extends Error {}
 export class Application extends Host {
   client!: UnanimClient;
   private participants = new Map<Database, Participant<Handle>>();
+  private closedParticipants = 0;
   private calls = { unsettled: 0 };
 
   constructor(
@@ -29,7 +34,7 @@ export class Application extends Host {
   }
 
   get isReady(): boolean {
-    return this.isRunning && this.participants.size === this.databases.length;
+    return this.isRunning && this.participants.size === this.databases.length && this.closedParticipants === 0;
   }
 
   get isBusy(): boolean {
@@ -47,7 +52,16 @@ export class Application extends Host {
       this.setting.referee.begun((id = transaction.id));
       return isWellBehaved ? this.workWell(id) : this.work(id, process!);
     };
-    const byCallback = async () => client.transaction(work, { timeoutMs, applyWaitMs });
+    const byCallback = async () => {
+      let watch: Timer | undefined;
+      const watched = async (transaction: { id: string }) => {
+        watch = this.expectToSettle(transaction.id, timeoutMs + ABORT_MS, process!);
+        await work(transaction);
+        // Once the commit is asked for, only a coordinator can say how it ended.
+        watch.cancel();
+      };
+      return client.transaction(watched, { timeoutMs, applyWaitMs }).finally(() => watch?.cancel());
+    };
     const byHand = async () => this.endByHand(await client.begin({ timeoutMs }), work, process!);
     const told = (outcome: string) => {
       if (id) this.setting.referee.told(id, `its initiator ${this.name}`, outcome);
@@ -69,9 +83,31 @@ export class Application extends Host {
     return outcome ?? undefined;
   }
 
+  /** Closes a participant, goes on giving it work for a while, and then attaches another. */
+  replaceParticipant(): string | undefined {
+    if (!this.isReady) return undefined;
+    const process = this.process!;
+    const database = this.setting.world.chance.pick(this.databases);
+    this.closedParticipants++;
+    process.defer(async () => {
+      await this.participants.get(database)!.close();
+      await sleep(process, this.setting.someTime() / 4);
+      await this.attach(database, process);
+      this.closedParticipants--;
+    });
+    return `${database.name} in ${this.name}`;
+  }
+
+  branch(database: Database, id: string, work: (handle: Handle) => Promise<Branch>, holdOpen = false) {
+    const participant = this.participants.get(database);
+    if (!participant) return Promise.reject(new ApplicationError(`${this.name} is starting`));
+    return this.counted(participant.branch(id, work, { holdOpen }));
+  }
+
   protected async run(runtime: Process): Promise<void> {
     const { network, world } = this.setting;
-    const participants = (this.participants = new Map());
+    this.participants = new Map();
+    this.closedParticipants = 0;
     this.calls = { unsettled: 0 };
     const onError = (error: UnanimError) => {
       world.trace(() => `${this.name} hears ${error.code}: ${error.message}`);
@@ -82,19 +118,37 @@ export class Application extends Host {
       askStatus: () => Promise.reject(new Error("the simulator's applications ask for no status")),
     };
     const options = { onError, sweepIntervalMs: world.chance.pick([3000, 3000, 1000, 300]) };
-    const client = (this.client = new UnanimClient(this.urls, options, { runtime, transport, processName: this.name }));
-    for (const database of this.databases) {
-      while (!participants.has(database)) {
-        await client.participant(database.name, database.resourceIn(runtime)).then(
-          (participant) => participants.set(database, participant),
-          (error) => (this.expectOrdinary(error), sleep(runtime, 100)),
+    this.client = new UnanimClient(this.urls, options, { runtime, transport, processName: this.name });
+    for (const database of this.databases) await this.attach(database, runtime);
+  }
+
+  /** Requests go on arriving for a while after the client has closed. */
+  protected async shutDown(): Promise<void> {
+    const process = this.process!;
+    await this.client.close();
+    await sleep(process, this.setting.world.chance.spread(1, 500));
+  }
+
+  private async attach(database: Database, process: Process): Promise<void> {
+    for (;;) {
+      try {
+        return void this.participants.set(
+          database,
+          await this.client.participant(database.name, database.resourceIn(process)),
         );
+      } catch (error) {
+        this.expectOrdinary(error);
+        await sleep(process, 100);
       }
     }
   }
 
-  protected shutDown(): Promise<void> {
-    return this.client.close();
+  /** Fails the run unless the timer is cancelled in time. A pause of the process is no fault of the SDK. */
+  private expectToSettle(id: string, limitMs: number, process: Process): Timer {
+    const { pauseCount } = process;
+    return process.after(limitMs, () => {
+      if (process.pauseCount === pauseCount) this.setting.world.fail(`stuck: ${id} is unsettled after ${limitMs} ms`);
+    });
   }
 
   private async workWell(id: string): Promise<void> {
@@ -112,11 +166,13 @@ export class Application extends Host {
       const database = chance.pick(this.setting.databases);
       const peer = chance.pick(this.peers.filter(({ databases }) => databases.includes(database)));
       const isLocal = peer === this && this.participants.has(database);
-      const run = () => peer.randomBranch(database, id);
+      const isAwaited = chance.happens(0.9);
+      const swallows = isAwaited && chance.happens(0.3);
+      const run = () => (swallows ? peer.swallowingFailure(database, id) : peer.randomBranch(database, id));
       const branch = isLocal ? run() : this.callPeer(process, peer, run);
-      const counted = branch.then((done) => database.countOn(done));
+      const counted = branch.then((done) => done && database.countOn(done));
       counted.catch((error) => this.expectOrdinary(error));
-      if (chance.happens(0.9)) started.push(counted);
+      if (isAwaited) started.push(counted);
       // A careless application does not wait for a branch. One of its own must still hold up the commit, or stop it.
       else if (isLocal) branch.catch(() => this.setting.referee.saw(id, "abort", "a branch of its initiator failed"));
       if (chance.happens(0.5)) await Promise.all(started);
@@ -144,22 +200,36 @@ export class Application extends Host {
     );
   }
 
+  /** A failed branch must abort its transaction all the same. That is promised only if its no could be heard. */
+  private async swallowingFailure(database: Database, id: string): Promise<Branch | undefined> {
+    const { world, referee } = this.setting;
+    const process = this.process!;
+    const startedAt = process.now();
+    const hasParticipant = this.participants.has(database);
+    try {
+      return await this.randomBranch(database, id);
+    } catch (error) {
+      if (!hasParticipant || referee.historyWasLost || process.now() - startedAt >= NO_WAS_HEARD_WITHIN_MS) throw error;
+      this.expectOrdinary(error);
+      world.note("failure swallowed", `${this.name}: ${id}`);
+      referee.saw(id, "abort", `a branch in ${this.name} failed`);
+    }
+  }
+
   private randomBranch(database: Database, id: string): Promise<Branch> {
     const { chance } = this.setting.world;
     const process = this.process!;
     const work = async ({ write, branch }: Handle) => {
       if (chance.happens(0.9)) await write();
       if (chance.happens(0.15)) await sleep(process, chance.spread(1, 1500));
+      if (chance.happens(this.setting.hangRate)) {
+        this.setting.world.note("fault: work that never ends", branch.id);
+        await new Promise(() => {});
+      }
       if (chance.happens(0.03)) throw new ApplicationError("a constraint failed");
       return branch;
     };
     return this.branch(database, id, work, chance.happens(0.25));
-  }
-
-  private branch(database: Database, id: string, work: (handle: Handle) => Promise<Branch>, holdOpen = false) {
-    const participant = this.participants.get(database);
-    if (!participant) return Promise.reject(new ApplicationError(`${this.name} is starting`));
-    return this.counted(participant.branch(id, work, { holdOpen }));
   }
 
   /** A call that times out goes on running in the peer. */

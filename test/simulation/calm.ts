@@ -1,8 +1,10 @@
 import type { Coordinator } from "../../src/coordinator/coordinator";
 import { LIMITS } from "../../src/limits";
+import { transactionIdIn } from "../../src/protocol/requests";
 import type { Application } from "./application";
 import type { Branch } from "./database";
 import type { Deployment } from "./deployment";
+import { resolve } from "./operator";
 import { LONGEST_FAULT_MS, type Setting } from "./setting";
 
 /** Generous: time-outs, keepalive and back-off together need well under this. */
@@ -38,6 +40,25 @@ export class Calm {
       unanswered = unanswered.filter((_id, index) => (outcomes[index] ?? "pending") === "pending");
       return unanswered.length === 0;
     });
+    await this.until(() => this.unfinished(() => false));
+    this.checkHeuristics();
+  }
+
+  /** Every branch that a committed transaction has lost is listed, and nothing else is. */
+  private checkHeuristics(): void {
+    const { world, referee, databases } = this.setting;
+    const listed = this.serving[0].run(({ ledger }) => new Set([...ledger.heuristics].map(({ branchId }) => branchId)));
+    for (const database of databases) {
+      // A lost log loses its reports, and a stray can acknowledge for a database that has no name.
+      const mustBeListed = !referee.historyWasLost && database.naming !== "none";
+      for (const { id, transactionId } of database.inState("lost")) {
+        if (referee.truth(transactionId) !== "committed") continue;
+        if (listed.delete(id)) world.note("lost branch reported", id);
+        else if (mustBeListed) throw new Error(`silent split: ${id} was lost, and its transaction committed`);
+      }
+    }
+    const [unfounded] = [...listed].filter((id) => !referee.isExcused(transactionIdIn(id)));
+    if (unfounded) throw new Error(`wrong answer: ${unfounded} is listed as a heuristic outcome without cause`);
   }
 
   private get serving(): Coordinator[] {
@@ -71,20 +92,12 @@ export class Calm {
   }
 
   private async resolveUnknown(): Promise<boolean> {
-    const { world, referee } = this.setting;
+    const { setting } = this;
     const [coordinator] = this.serving;
     const ids = new Set(this.branches("prepared").map(({ transactionId }) => transactionId));
     if (!coordinator) return false;
-    for (const id of ids) {
-      world.note(`resolved as ${referee.truth(id)}`, id);
-      coordinator.run(({ repairs }) => repairs.resolve(id, referee.truth(id)));
-    }
-    const finish = async () => {
-      await coordinator.log.confirmOwnership();
-      for (const id of ids) coordinator.run(({ repairs }) => repairs.resolutionOnDisk(id));
-      return true;
-    };
-    return finish().catch(() => false);
+    const written = [...ids].map((id) => resolve(setting, coordinator, id, setting.referee.truth(id)));
+    return (await Promise.allSettled(written)).every(({ status }) => status === "fulfilled");
   }
 
   private async until(problem: () => string | undefined): Promise<void> {

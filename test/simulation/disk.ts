@@ -5,10 +5,20 @@ import type { LogStore } from "../../src/log/store";
 import type { TransactionLogger } from "../../src/log/transaction-logger";
 import type { Runtime } from "../../src/runtime";
 import { MemoryDisk, type WriteFault } from "../support/memory-store";
+import type { Process } from "./process";
 import type { Setting } from "./setting";
 
 /** Carries out one operation of a store, late. */
 export type Reach = <Result>(operation: () => Promise<Result>) => Promise<Result>;
+
+/** To a disk of the process's own. What a dead process had not written yet is gone. */
+export function localReach({ world, diskLatencyMs }: Setting, process: Process): Reach {
+  return (operation) =>
+    process.call(
+      () => diskLatencyMs * world.chance.spread(0.2, 3),
+      () => (process.alive ? operation() : new Promise<never>(() => {})),
+    );
+}
 
 /** A store on the disk whose every operation takes time, in which anything can happen. */
 export function slowStore(disk: MemoryDisk, reach: Reach): LogStore {

@@ -2,8 +2,9 @@ import { isUndecided } from "../../src/protocol/transaction";
 import type { MemoryDisk } from "../support/memory-store";
 import type { Application } from "./application";
 import type { Deployment, Faults } from "./deployment";
-import { backUp, restore } from "./disk";
+import { backUp } from "./disk";
 import type { Host } from "./host";
+import { restoreFrom } from "./operator";
 import { Process } from "./process";
 import type { Setting } from "./setting";
 
@@ -52,6 +53,24 @@ export function commonFaults(setting: Setting, deployment: Deployment, applicati
       database.crash(setting.someTime());
       return database.name;
     },
+    "database failover"() {
+      const database = chance.pick(setting.databases);
+      database.failOver(setting.someTime() / 4);
+      return database.name;
+    },
+    "silent database"() {
+      const database = chance.pick(setting.databases);
+      database.fallSilent(setting.someTime());
+      return database.name;
+    },
+    "closed participant": () => chance.pick(applications).replaceParticipant(),
+    "checkpoint or freeze"() {
+      const { serving, name } = chance.pick(servers);
+      const thawAfterMs = Math.ceil(setting.someTime() / 4);
+      const done = chance.happens(0.5) ? serving?.log.checkpoint() : serving?.log.freeze({ thawAfterMs });
+      done?.catch(() => undefined);
+      return done && name;
+    },
     "operator's repair": () => repair(setting, deployment),
     restore: backUpThenRestore(setting, deployment),
   };
@@ -81,11 +100,7 @@ function backUpThenRestore(setting: Setting, deployment: Deployment): Faults[str
   let isUnderWay = false;
   const loseLog = async (backup: MemoryDisk) => {
     isUnderWay = false;
-    if (setting.isHealed) return;
-    for (const server of deployment.servers) server.process?.die(true);
-    setting.referee.historyWasLost = true;
-    deployment.replaceLog(await restore(backup, operator));
-    world.note("log restored");
+    if (!setting.isHealed) await restoreFrom(backup, setting, deployment);
   };
   return () => {
     const server = deployment.servers.find(({ serving }) => serving);

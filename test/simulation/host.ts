@@ -5,6 +5,7 @@ import type { Setting } from "./setting";
 export abstract class Host {
   process: Process | undefined;
   private isStopping = false;
+  private restart: { cancel(): void } | undefined;
 
   constructor(
     protected readonly setting: Setting,
@@ -25,8 +26,16 @@ export abstract class Host {
     const process = (this.process = new Process(world, this.name));
     this.isStopping = false;
     world.note("start", this.name);
-    process.onDeath(() => world.after(this.setting.isHealed ? 100 : this.setting.someTime() / 2, () => this.start()));
+    process.onDeath(() => {
+      this.restart = world.after(this.setting.isHealed ? 100 : this.setting.someTime() / 2, () => this.start());
+    });
     this.run(process).catch((error) => world.fail(error));
+  }
+
+  /** A crash, after which it does not start again by itself. */
+  keepDown(): void {
+    this.process?.die();
+    this.restart?.cancel();
   }
 
   stop(): void {

@@ -1,12 +1,16 @@
+import { LogError } from "../../src/log/errors";
 import { decodeCopyState } from "../../src/log/head";
+import { IDLE_CHECK_MS } from "../../src/log/held-files";
 import { TransactionLogger } from "../../src/log/index";
+import type { LogStore } from "../../src/log/store";
 import { detailsOf } from "../../src/replication/copy-details";
 import { Member } from "../../src/replication/member";
 import { replicationService } from "../../src/replication/wire";
 import { MemoryDisk } from "../support/memory-store";
 import type { Deployment } from "./deployment";
-import { failWrite, type Reach, slowStore } from "./disk";
+import { failWrite, localReach, slowStore } from "./disk";
 import { describe, type Service } from "./network";
+import type { Process } from "./process";
 import { Server } from "./server";
 import type { Setting } from "./setting";
 
@@ -25,23 +29,20 @@ export class LocalServer extends Server<Member> {
   isFounder = true;
   /** Whether its present run was given --standby-of. */
   canFollow = false;
+  private stall: Promise<void> | undefined;
+  private deletedDisk: MemoryDisk | undefined;
+  private onDeletion = () => {};
 
   constructor(setting: Setting, url: string) {
     super(setting, url, (context, process) => {
-      const { network, world, diskLatencyMs } = setting;
+      const { network, world } = setting;
       const { disk } = this;
       const checkpointBytes = world.chance.pick([undefined, 1000]);
-      // What a dead process had not written yet is gone.
-      const reach: Reach = (operation) =>
-        process.call(
-          () => diskLatencyMs * world.chance.spread(0.2, 3),
-          () => (process.alive ? operation() : new Promise<never>(() => {})),
-        );
       this.canFollow = this.mayBeGivenStandbyOf();
       const member = new Member({
         ...context,
         standbyOf: this.canFollow ? this.peerUrl : undefined,
-        openStore: async () => slowStore(disk, reach),
+        openStore: async () => this.storeOn(disk, process),
         openLog: (store, options) => TransactionLogger.openStore(store, { ...options, checkpointBytes }),
         dial: (peerUrl, listener) => network.dial(process, peerUrl, REPLICATION, listener),
       });
@@ -52,6 +53,36 @@ export class LocalServer extends Server<Member> {
 
   get copy() {
     return this.disk.state && decodeCopyState(this.disk.state.copy);
+  }
+
+  /** Holds back the writes that begin from now on. Gives a function that ends the stall early. */
+  stallWrites(durationMs: number): () => void {
+    let resume: () => void;
+    this.stall = new Promise((resolve) => (resume = resolve));
+    this.setting.world.after(durationMs, resume!);
+    return resume!;
+  }
+
+  /** The real store's checks of its files lie below the simulator. This plays their part. */
+  deleteFiles(): void {
+    this.deletedDisk = this.disk;
+    this.onDeletion();
+  }
+
+  private storeOn(disk: MemoryDisk, process: Process): LogStore {
+    const store = slowStore(disk, localReach(this.setting, process));
+    const deleted = () => new LogError("io", "The log's files were deleted while it was open.");
+    return {
+      ...store,
+      write: async (batch, copy) => {
+        if (this.stall) await this.stall.then(() => new Promise<void>((resolve) => process.defer(resolve)));
+        await store.write(batch, copy);
+        if (disk === this.deletedDisk) throw deleted();
+      },
+      onFailure: (listener) => {
+        this.onDeletion = () => void process.after(IDLE_CHECK_MS, () => listener(deleted()));
+      },
+    };
   }
 
   private mayBeGivenStandbyOf(): boolean {
@@ -66,7 +97,10 @@ export function single(setting: Setting): Deployment {
   const server = new LocalServer(setting, "a:1");
   return {
     servers: [server],
-    faults: { "failed write": () => failWrite(setting, server.disk) },
+    faults: {
+      "failed write": () => failWrite(setting, server.disk),
+      "slow disk": () => (server.stallWrites(setting.someTime()), server.name),
+    },
     replaceLog: (restored) => (server.disk = restored),
   };
 }

@@ -1,5 +1,5 @@
 // Shows that the simulator can fail: plants each bug in a scratch copy of the product, and runs seeds until one does.
-// Usage: npx tsx test/simulation/plant-bugs.ts [part of a bug's name]
+// Usage: npx tsx test/simulation/plant-bugs.ts [parts of bugs' names...]
 import { spawnSync } from "node:child_process";
 import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -33,8 +33,10 @@ function firstFailure(edits: Edit[]): { seed: number; problem: string } | undefi
   }
 }
 
-const chosen = Object.entries(PLANTED_BUGS).filter(([name]) => name.includes(process.argv[2] ?? ""));
-if (chosen.length === 0) throw new Error(`no planted bug has "${process.argv[2]}" in its name`);
+const wanted = process.argv.length > 2 ? process.argv.slice(2) : [""];
+const unmatched = wanted.find((part) => !Object.keys(PLANTED_BUGS).some((name) => name.includes(part)));
+if (unmatched) throw new Error(`no planted bug has "${unmatched}" in its name`);
+const chosen = Object.entries(PLANTED_BUGS).filter(([name]) => wanted.some((part) => name.includes(part)));
 for (const [name, edits] of chosen) {
   const failure = firstFailure(edits);
   console.log(`${name}\n  ${failure ? `seed ${failure.seed}: ${failure.problem}` : `MISSED in ${MOST_SEEDS} seeds`}`);

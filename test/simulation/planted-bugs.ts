@@ -1,5 +1,12 @@
 export type Edit = [file: string, sound: string, broken: string];
 
+/** Harmless by itself. Without it, a commit that the wrong database has acknowledged is kept, which hides the bug. */
+const KEEP_ONLY_NAMELESS_COMMITS: Edit = [
+  "protocol/phase-two.ts",
+  "this.ledger.history.keepCommit(id);",
+  'if (branch.databaseId === "") this.ledger.history.keepCommit(id);',
+];
+
 /** Mistakes that a coordinator could plausibly have, each as edits to files in src/. */
 export const PLANTED_BUGS: Record<string, Edit[]> = {
   "commit is announced before the decision is on disk": [
@@ -57,12 +64,74 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ["client/branch.ts", "if (!this.local) await registration;", ""],
     ["client/branch.ts", "if (!this.isRegistered) await registration;", ""],
   ],
-  "a failed commit is acknowledged as done": [
-    ["client/finisher.ts", '? "heuristic" : "failed"', '? "heuristic" : "done"'],
-  ],
+  "a failed commit is acknowledged as done": [["client/finisher.ts", 'order, "failed",', 'order, "done",']],
   "a sweep rolls back a pending branch": [["client/sweep.ts", 'case "aborted":', 'case "pending": case "aborted":']],
   "a sweep leaves a forgotten branch": [["client/sweep.ts", "return finisher.rollBackForgotten(branchId);", "return;"]],
   "an unknown outcome is reported as an abort": [
     ["client/transaction.ts", 'if (outcome !== "pending" ||', 'if (outcome !== "pending") return reply; if ('],
+  ],
+  "an idle checkpoint shares its builder with the next round": [
+    ["log/batch-writer.ts", "round.builder.sibling()", "round.builder"],
+  ],
+  "an idle log ignores the deletion of its files": [
+    ["log/batch-writer.ts", "parts.store.onFailure?.((error) => this.stop(error));", ""],
+  ],
+  "a standby obeys a detach that was refused": [
+    ["replication/following.ts", "if (ending.message !== DETACHED) throw new StreamEnded(ending);", ""],
+  ],
+  "a standby is needed again while its detach is written": [
+    ["replication/standby-gate.ts", "if (this.lettingGo) throw", "if (false) throw"],
+  ],
+  "a standby hears of its detach before that is on disk": [
+    ["replication/standby-gate.ts", "this.lettingGo = true;", "this.lettingGo = true; feed?.close(refused(reason));"],
+  ],
+  "a branch rejects before its no is heard": [["client/branch.ts", "await this.noVoteHeard;", ""]],
+  "a closed client sends no vote": [["client/no-votes.ts", "await this.sendAfterClose(vote);", ";"]],
+  "a sibling that names no database finishes any branch": [
+    [
+      "protocol/roster.ts",
+      'return branch.databaseId === "" ||',
+      'return participant.databaseId === "" || branch.databaseId === "" ||',
+    ],
+    KEEP_ONLY_NAMELESS_COMMITS,
+  ],
+  "an acknowledgement counts from any database": [
+    ["protocol/phase-two.ts", "possible.filter((participant) => canFinish(participant, branch))", "[...possible]"],
+    KEEP_ONLY_NAMELESS_COMMITS,
+  ],
+  "a commit that another database may have acknowledged is forgotten": [
+    ["protocol/phase-two.ts", "this.ledger.history.keepCommit(id);", ""],
+  ],
+  "a resolution may go against an order that is under way": [
+    ["protocol/lost-orders.ts", "if (order && order.resolution !== resolution)", "if (false)"],
+  ],
+  "an order that lands after a wrong resolution is not reported": [
+    [
+      "protocol/lost-orders.ts",
+      "if (resolution) return this.reportIfAgainst(order, resolution);",
+      "if (resolution) return false;",
+    ],
+  ],
+  "a participant that reconnects does not report its orders": [
+    ["client/participant.ts", "this.host.finisher.connected();", ""],
+  ],
+  "a commit that timed out is taken never to land": [["client/finisher.ts", "? this.failedCommits :", "? new Set() :"]],
+  "an acknowledgement is lost with its stream": [
+    ["client/acknowledgements.ts", "this.unconfirmed.push(acknowledge);", ""],
+  ],
+  "a commit is sent without the receipt": [["protocol/delivery.ts", ", receipt: branch.receipt", ""]],
+  "a recovered decision has no receipts": [["protocol/phase-two.ts", "branch.receipt = receipt;", ""]],
+  "a branch that a failover lost is acknowledged as done": [
+    ["client/finisher.ts", 'order, "heuristic",', 'order, "done",'],
+  ],
+  "a sweep commits without the receipt": [["client/sweep.ts", "reply?.receipt || undefined", "undefined"]],
+  "a rollback is sent only once": [
+    ["protocol/rollbacks.ts", "MAX_PARTICIPANTS_ASKED = 5", "MAX_PARTICIPANTS_ASKED = 1"],
+  ],
+  "no sweep looks for running branches": [["client/sweep.ts", "(await resource.listRunning?.()) ?? []", "[]"]],
+  "a call waits for ever after an abort": [["client/grace-period.ts", "if (isSettled) return;", "return;"]],
+  "a client waits to be told of the deadline": [
+    ["client/transaction.ts", "void this.expire();", ";"],
+    ["client/branch.ts", "if (this.failure || now < this.deadline + DEADLINE_SLACK_MS) return;", "return;"],
   ],
 };

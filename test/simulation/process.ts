@@ -7,6 +7,8 @@ const START_OF_TIME = Date.UTC(2030, 0);
 export class Process implements Runtime {
   alive = true;
   wallClockOffset = 0;
+  /** Goes up when a pause begins and when it ends. */
+  pauseCount = 0;
   private readonly startedAt: number;
   private readonly clockRate: number;
   private backlog: (() => void)[] | undefined;
@@ -79,13 +81,19 @@ export class Process implements Runtime {
     });
   }
 
-  pause(durationMs: number): void {
-    if (this.backlog) return;
+  /** Gives a function that ends the pause early. */
+  pause(durationMs: number): () => void {
+    if (this.backlog) return () => {};
     const backlog: (() => void)[] = (this.backlog = []);
-    this.world.after(durationMs, () => {
+    const resume = () => {
+      if (this.backlog !== backlog) return;
       this.backlog = undefined;
+      this.pauseCount++;
       for (const run of backlog) this.world.after(0, run);
-    });
+    };
+    this.pauseCount++;
+    this.world.after(durationMs, resume);
+    return resume;
   }
 
   /** A power cut is silent: unlike after a crash, no kernel is left to close the connections. */

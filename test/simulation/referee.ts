@@ -7,6 +7,8 @@ interface Case {
   abort?: string;
   /** Whether any data depends on the outcome. If none does, a commit may later read as an abort. */
   matters: boolean;
+  /** An operator has resolved it wrongly, which no coordinator can always prevent. */
+  isExcused?: boolean;
 }
 
 /** Judges by what the databases did and what callers were told, never by the coordinator's own state. */
@@ -34,6 +36,14 @@ export class Referee {
     this.judge(transactionId);
   }
 
+  excuse(transactionId: string): void {
+    this.caseOf(transactionId).isExcused = true;
+  }
+
+  isExcused(transactionId: string): boolean {
+    return this.caseOf(transactionId).isExcused === true;
+  }
+
   saw(transactionId: string, direction: "commit" | "abort", sign: string): void {
     this.caseOf(transactionId)[direction] ??= `${sign} at ${this.world.now.toFixed(1)} ms`;
     this.judge(transactionId);
@@ -58,7 +68,8 @@ export class Referee {
   }
 
   private judge(transactionId: string): void {
-    const { commit, abort, matters } = this.caseOf(transactionId);
-    if (commit && abort && matters) this.world.fail(`split: in ${transactionId}, ${commit}, but ${abort}`);
+    const { commit, abort, matters, isExcused } = this.caseOf(transactionId);
+    if (commit && abort && matters && !isExcused)
+      this.world.fail(`split: in ${transactionId}, ${commit}, but ${abort}`);
   }
 }

@@ -2,15 +2,31 @@ import { Application } from "./application";
 import { Calm } from "./calm";
 import { cluster } from "./cluster";
 import type { Deployment } from "./deployment";
+import { deletedLog } from "./drills/deleted-log";
+import { detachTwice } from "./drills/detach-twice";
+import { Drill } from "./drills/drill";
+import { frozenOwner } from "./drills/frozen-owner";
+import { idleCheckpoint } from "./drills/idle-checkpoint";
+import { slowOrder } from "./drills/slow-order";
+import { twoLeaders } from "./drills/two-leaders";
 import { single } from "./local";
 import { Setting } from "./setting";
 import { StandbyPair } from "./standby";
 import { storm } from "./storm";
+import { Stray } from "./stray";
 import type { World } from "./world";
 
 const DEPLOYMENTS = { single, standby: (setting: Setting) => new StandbyPair(setting), cluster };
+const DRILLS = {
+  "frozen owner": frozenOwner,
+  "slow order": slowOrder,
+  "deleted log": deletedLog,
+  "detach twice": detachTwice,
+  "idle checkpoint": idleCheckpoint,
+  "two leaders": twoLeaders,
+};
 
-/** One run: transactions in a storm of faults, and then a calm. It throws if anything is wrong. */
+/** One run: perhaps a drill, then transactions in a storm of faults, and then a calm. It throws if anything is wrong. */
 export async function simulate(world: World): Promise<void> {
   const { chance } = world;
   const kind = chance.pick(["single", "standby", "standby", "cluster"] as const);
@@ -26,10 +42,17 @@ export async function simulate(world: World): Promise<void> {
     [[orders], [stock], [orders, stock]],
   ]);
   served.forEach((own, index) => applications.push(new Application(setting, `app${index}`, urls, own, applications)));
-  for (const host of [...deployment.servers, ...applications]) host.start();
+  const strays = setting.impersonated ? [new Stray(setting, urls, setting.impersonated)] : [];
+  for (const host of [...deployment.servers, ...applications, ...strays]) host.start();
+  const isReady = () => applications.every(({ isReady }) => isReady) && !deployment.unready?.();
+  if (chance.happens(0.2)) {
+    const [name, run] = chance.pick(Object.entries(DRILLS));
+    const isHealthy = await world.runUntil(isReady, 3000);
+    if (isHealthy && (await run(new Drill(setting, deployment, applications)))) world.note(`drill: ${name}`);
+  }
+  setting.startErrors();
   // In the other runs, faults strike the start-up too.
-  if (chance.happens(0.8))
-    await world.runUntil(() => applications.every(({ isReady }) => isReady) && !deployment.unready?.(), 3000);
+  if (chance.happens(0.8)) await world.runUntil(isReady, 3000);
 
   await storm(setting, deployment, applications);
   setting.heal();

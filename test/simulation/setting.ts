@@ -14,14 +14,18 @@ export class Setting {
   readonly referee: Referee;
   readonly limits: Limits;
   readonly diskLatencyMs: number;
+  /** The database that a stray service is to pass another server off as, if any. */
+  readonly impersonated: Database | undefined;
+  /** How often a branch's work never ends. */
+  hangRate = 0;
   clocksHaveJumped = false;
   isHealed = false;
 
   constructor(readonly world: World) {
     const { chance } = world;
-    const sometimes = (most: number) => (chance.happens(0.35) ? chance.spread(most / 10, most) : 0);
+    const hasStray = chance.happens(0.15);
     const tiny = (least: number, most: number) => (chance.happens(0.15) ? chance.between(least, most) : undefined);
-    const retentionMs = chance.happens(0.3) ? Math.round(chance.spread(10, 3000)) : undefined;
+    const retentionMs = chance.happens(hasStray ? 0.8 : 0.25) ? Math.round(chance.spread(10, 3000)) : undefined;
     this.limits = resolveLimits({
       retentionMs,
       maxOpenTransactions: tiny(1, 4),
@@ -37,13 +41,24 @@ export class Setting {
     this.referee = new Referee(world, () => retentionMs !== undefined || this.clocksHaveJumped);
     this.diskLatencyMs = chance.spread(0.2, 40);
     this.network = new Network(world, chance.spread(0.2, 20));
+    this.databases = ["orders", "stock"].map((name) => new Database(world, this.referee, name, chance.spread(0.2, 20)));
+    const database = chance.pick(this.databases);
+    this.impersonated = hasStray ? database : undefined;
+    if (hasStray) database.naming = chance.pick(["all", "all", "none"]);
+    else if (chance.happens(0.15)) Object.assign(database, { naming: "upgraded", upgradeAt: chance.spread(1, 5000) });
+  }
+
+  /** Turns on the errors that come at a rate of their own, until `heal`. */
+  startErrors(): void {
+    const { chance } = this.world;
+    const sometimes = (most: number, share = 0.35) => (chance.happens(share) ? chance.spread(most / 10, most) : 0);
     this.network.repeatRate = sometimes(0.1);
     this.network.backPressureRate = sometimes(0.2);
-    this.databases = ["orders", "stock"].map((name) => {
-      const database = new Database(world, this.referee, name, chance.spread(0.2, 20));
+    this.hangRate = sometimes(0.1, 0.1);
+    for (const database of this.databases) {
       database.errorRate = sometimes(0.1);
-      return database;
-    });
+      database.meddleRate = sometimes(0.5, 0.15);
+    }
   }
 
   /** How long a fault lasts. */
@@ -53,7 +68,7 @@ export class Setting {
 
   heal(): void {
     this.isHealed = true;
-    this.network.repeatRate = this.network.backPressureRate = 0;
-    for (const database of this.databases) database.errorRate = 0;
+    this.network.repeatRate = this.network.backPressureRate = this.hangRate = 0;
+    for (const database of this.databases) database.errorRate = database.meddleRate = 0;
   }
 }

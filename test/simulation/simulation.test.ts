@@ -15,6 +15,7 @@ function simulate(...flags: string[]): Promise<any> {
 const MUST_HAPPEN = [
   ...["crash", "power cut", "pause", "shutdown", "clock jump", "failed write", "partition", "database crash"],
   ...["broken stream", "lost messages", "late messages", "repeated message", "leader frozen past its lease"],
+  ...["database failover", "silent database", "closed participant", "work that never ends", "slow disk"],
 ].map((fault) => `fault: ${fault}`);
 const MUST_FOLLOW = [
   "promoted",
@@ -24,6 +25,13 @@ const MUST_FOLLOW = [
   "told committed",
   "told aborted",
   "told forgotten",
+  "failure swallowed",
+  "lost branch reported",
+  "resolution refused",
+  "detach refused",
+  ...["frozen owner", "slow order", "deleted log", "detach twice", "idle checkpoint", "two leaders"].map(
+    (name) => `drill: ${name}`,
+  ),
 ];
 
 test("through 500 seeds of faults no transaction splits, no answer is wrong and nothing stays prepared", async () => {

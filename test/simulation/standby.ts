@@ -3,7 +3,7 @@ import { MemoryDisk } from "../support/memory-store";
 import type { Deployment, Faults } from "./deployment";
 import { failWrite } from "./disk";
 import { LocalServer } from "./local";
-import type { Setting } from "./setting";
+import { LONGEST_FAULT_MS, type Setting } from "./setting";
 
 const PROMOTION_TRIES = 8;
 
@@ -13,6 +13,8 @@ export class StandbyPair implements Deployment {
   /** The commands that are under way. */
   private readonly promoting = new Set<Member>();
   private hasDetachedUnheard = false;
+  /** Only after a detach that succeeded does the operator expect to restart a standby. */
+  private owesRestart = false;
   /** Set by a promotion that may have left the old primary able to serve: the server that is to be kept. */
   private survivor: LocalServer | undefined;
 
@@ -21,7 +23,12 @@ export class StandbyPair implements Deployment {
       failWrite(this.setting, this.setting.world.chance.pick(this.servers).disk, ["landed", "lost"]),
     promotion: () => this.withRoles((primary, standby) => this.failOver(primary, standby)),
     migration: () => this.withRoles((primary) => this.migrate(primary)),
-    detachment: () => this.withRoles((primary, standby) => this.detach(primary, standby)),
+    detachment: () => this.withRoles((primary, standby) => this.disturbAndDetach(primary, standby)),
+    "slow disk": () => {
+      const server = this.setting.world.chance.pick(this.servers);
+      server.stallWrites(this.setting.someTime());
+      return server.name;
+    },
   };
 
   constructor(private readonly setting: Setting) {
@@ -46,6 +53,23 @@ export class StandbyPair implements Deployment {
     this.setting.world.note("rival primary wiped", loser.name);
     loser.process?.die();
     [loser.disk, loser.isFounder] = [new MemoryDisk(), false];
+  }
+
+  /** With `vouches`, the operator passes --never-promoted if that is true. */
+  detach(primary: LocalServer, standby: LocalServer, vouches: boolean): void {
+    const { world } = this.setting;
+    this.command(primary, async (member) => {
+      const isBeingPromoted = standby.isRunning && this.promoting.has(standby.mode);
+      const neverPromoted = vouches && standby.copy?.kind === "standby" && !isBeingPromoted;
+      this.hasDetachedUnheard ||= neverPromoted;
+      const { standbyKnows } = await member.detach({ neverPromoted }).catch((error) => {
+        if (error.code === "FAILED_PRECONDITION") world.note("detach refused", standby.name);
+        throw error;
+      });
+      this.owesRestart = true;
+      world.note(standbyKnows ? "detached" : "detached, unheard", standby.name);
+    });
+    world.after(this.setting.someTime(), () => this.restartIfIdle(standby));
   }
 
   private withRoles(act: (primary: LocalServer, standby: LocalServer) => void): string | undefined {
@@ -93,23 +117,21 @@ export class StandbyPair implements Deployment {
     });
   }
 
-  private detach(primary: LocalServer, standby: LocalServer): void {
-    const { world } = this.setting;
-    if (world.chance.happens(0.5)) this.separate(primary, standby);
-    this.command(primary, async (member) => {
-      const isBeingPromoted = standby.isRunning && this.promoting.has(standby.mode);
-      const neverPromoted = standby.copy?.kind === "standby" && !isBeingPromoted;
-      this.hasDetachedUnheard ||= neverPromoted;
-      const { standbyKnows } = await member.detach({ neverPromoted });
-      world.note(standbyKnows ? "detached" : "detached, unheard", standby.name);
-    });
-    world.after(this.setting.someTime(), () => this.restartIfIdle(standby));
+  private disturbAndDetach(primary: LocalServer, standby: LocalServer): void {
+    const { chance } = this.setting.world;
+    if (chance.happens(0.4)) this.separate(primary, standby);
+    else if (chance.happens(0.5)) standby.process?.pause(chance.between(500, LONGEST_FAULT_MS));
+    this.detach(primary, standby, chance.happens(0.7));
   }
 
   /** Only a restart makes a detached standby follow again, or a retired primary that was given no --standby-of. */
   private restartIfIdle(server: LocalServer): void {
     const isDetached = server.seat.refusal?.message.includes("restart it to follow again");
-    if (isDetached || (server.copy?.kind === "retired" && !server.canFollow)) server.stop();
+    if (isDetached && this.owesRestart) {
+      this.owesRestart = false;
+      server.stop();
+    }
+    if (server.copy?.kind === "retired" && !server.canFollow) server.stop();
   }
 
   private separate({ name: a }: LocalServer, { name: b }: LocalServer): void {

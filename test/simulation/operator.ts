@@ -1,0 +1,22 @@
+import type { Coordinator } from "../../src/coordinator/coordinator";
+import type { Resolution } from "../../src/protocol/history";
+import type { MemoryDisk } from "../support/memory-store";
+import type { Deployment } from "./deployment";
+import { restore } from "./disk";
+import { Process } from "./process";
+import type { Setting } from "./setting";
+
+/** The log is lost with all its servers, which start again from the backup. */
+export async function restoreFrom(backup: MemoryDisk, setting: Setting, deployment: Deployment): Promise<void> {
+  for (const server of deployment.servers) server.process?.die(true);
+  setting.referee.historyWasLost = true;
+  deployment.replaceLog(await restore(backup, new Process(setting.world, "operator")));
+  setting.world.note("log restored");
+}
+
+/** `unanim resolve`. It throws a refusal at once, and rejects if the write fails. */
+export function resolve(setting: Setting, coordinator: Coordinator, id: string, outcome: Resolution): Promise<void> {
+  coordinator.run(({ repairs }) => repairs.resolve(id, outcome));
+  setting.world.note(`resolved as ${outcome}`, id);
+  return coordinator.log.confirmOwnership().then(() => coordinator.run(({ repairs }) => repairs.resolutionOnDisk(id)));
+}
