@@ -15,6 +15,11 @@ export function flag(flags: string, description: string): Option {
   return option.env(name);
 }
 
+/** For every command that writes a log in PostgreSQL. */
+export function durableWithoutFsyncFlag(): Option {
+  return flag("--log-durable-without-fsync", "confirm that the log's database is durable although it has fsync = off");
+}
+
 function isOn(name: string, value: string): boolean {
   if (/^(1|true|yes|on)$/i.test(value)) return true;
   if (/^(0|false|no|off)$/i.test(value)) return false;

@@ -4,13 +4,14 @@ import { moveLog } from "../log/postgres/move-in";
 import { openPostgresStore } from "../log/postgres/open";
 import { DEFAULT_LOG_NAME, PostgresPlace } from "../log/postgres/place";
 import { withSqliteStore } from "../log/sqlite/sqlite-store";
-import { address, DEFAULT_DATA_DIRECTORY, flag, withExamples } from "./flags";
+import { address, DEFAULT_DATA_DIRECTORY, durableWithoutFsyncFlag, flag, withExamples } from "./flags";
 import { print } from "./output";
 
 interface CopyFlags {
   readonly data: string;
   readonly logUrl: string;
   readonly logName: string;
+  readonly logDurableWithoutFsync?: boolean;
   readonly movedTo?: string;
   readonly json?: boolean;
 }
@@ -21,6 +22,7 @@ export function logCopyCommand(): Command {
     .addOption(flag("--data <dir>", "the directory of the log").default(DEFAULT_DATA_DIRECTORY))
     .addOption(flag("--log-url <url>", "the database to move it to").makeOptionMandatory())
     .addOption(flag("--log-name <name>", "its name there").default(DEFAULT_LOG_NAME))
+    .addOption(durableWithoutFsyncFlag())
     .addOption(flag("--moved-to <url>", "where a server on the old directory should send callers").argParser(address))
     .addOption(new Option("--json", "print JSON"))
     .action(copy);
@@ -28,7 +30,7 @@ export function logCopyCommand(): Command {
 }
 
 async function copy(flags: CopyFlags): Promise<void> {
-  const place = new PostgresPlace(flags.logUrl, flags.logName);
+  const place = new PostgresPlace(flags.logUrl, flags.logName, flags.logDurableWithoutFsync);
   const { identity, liveRecordCount } = await withSqliteStore(flags.data, { mustExist: true }, async (source) => {
     const target = await openPostgresStore(place, "create");
     try {

@@ -1,6 +1,6 @@
 import { type Command, Option } from "commander";
 import { markIncomplete, markStoreIncomplete } from "../log/mark-incomplete";
-import { positiveNumber, withExamples } from "./flags";
+import { durableWithoutFsyncFlag, positiveNumber, withExamples } from "./flags";
 import { logCommand, type LogFlags, withLog } from "./log-flags";
 import { incompleteLines } from "./log-info";
 import { print } from "./output";
@@ -13,6 +13,7 @@ export function logMarkIncompleteCommand(): Command {
         positiveNumber,
       ),
     )
+    .addOption(durableWithoutFsyncFlag())
     .action(async (flags: LogFlags & { fromEpoch?: number }) => {
       const { data, logUrl, fromEpoch } = flags;
       const info = await (logUrl === undefined

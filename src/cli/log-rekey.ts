@@ -2,7 +2,7 @@ import { type Command, Option } from "commander";
 import { readKeyFile, rekeyLog } from "../log/index";
 import { rekeyStore } from "../log/rekey";
 import { CommandFailure } from "./failure";
-import { withExamples } from "./flags";
+import { durableWithoutFsyncFlag, withExamples } from "./flags";
 import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
 import { print } from "./output";
 
@@ -17,6 +17,7 @@ export function logRekeyCommand(): Command {
     .addOption(keyFileFlag("the present key, if the log is encrypted"))
     .addOption(new Option("--new-key-file <file>", "the key to encrypt with").conflicts("decrypt"))
     .addOption(new Option("--decrypt", "leave the log unencrypted"))
+    .addOption(durableWithoutFsyncFlag())
     .action(rekey);
   return withExamples(
     command,

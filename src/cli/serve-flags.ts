@@ -7,7 +7,16 @@ import { DEFAULT_LEASE_MS } from "../server/modes/cluster";
 import type { CoordinatorOptions } from "../server/options";
 import { DEFAULT_DRAIN_MS } from "../server/start";
 import { addDialFlags, type DialFlags, dialSecurity } from "./dial-flags";
-import { address, checkedBy, DEFAULT_DATA_DIRECTORY, flag, milliseconds, positiveNumber, wholeNumber } from "./flags";
+import {
+  address,
+  checkedBy,
+  DEFAULT_DATA_DIRECTORY,
+  durableWithoutFsyncFlag,
+  flag,
+  milliseconds,
+  positiveNumber,
+  wholeNumber,
+} from "./flags";
 
 const LOG_LEVELS = ["trace", "debug", "info", "warn", "error", "fatal", "silent"];
 const LIMIT_NAMES = Object.keys(LIMITS) as LimitName[];
@@ -68,6 +77,7 @@ export function addServeFlags(command: Command): Command {
     .optionsGroup("Cluster:")
     .addOption(flag("--log-url <url>", "keep the log in this PostgreSQL database, in place of --data"))
     .addOption(flag("--log-name <name>", 'which of its logs (default: "default")'))
+    .addOption(durableWithoutFsyncFlag())
     .addOption(
       flag("--lease-ms <n>", `how long a silent leader keeps the lead (default: ${DEFAULT_LEASE_MS})`).argParser(
         milliseconds,

@@ -18,7 +18,7 @@ export interface Dialler {
   /** Makes a client that is not connected yet. It may add to the config. */
   create(config: ClientConfig): Client;
   /** Runs on each server that answers. If it throws, the next host is tried. */
-  accept?(client: Client): Promise<void>;
+  accept?(client: Client, config: ClientConfig): Promise<void>;
   /** Bounds each step of an attempt, such as with a time-out. */
   bound?<Result>(client: Client, step: Promise<Result>): Promise<Result>;
 }
@@ -77,7 +77,7 @@ export class PostgresUrl {
             await bound(this.#logIn(client));
             connected = true;
             if (kind !== "any") await bound(requireKind(client, kind));
-            await dialler.accept?.(client);
+            await dialler.accept?.(client, config);
             this.#hosts = [host, ...this.#hosts.filter((other) => other !== host)];
             return client;
           } catch (error) {

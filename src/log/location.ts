@@ -8,10 +8,13 @@ export interface LogLocation {
   readonly data?: string;
   readonly logUrl?: string;
   readonly logName?: string;
+  readonly logDurableWithoutFsync?: boolean;
 }
 
 /** Opens an existing log for a tool. To write, it must be stopped. */
-export function openLogAt({ data = "", logUrl, logName }: LogLocation, access: "read" | "write"): Promise<LogStore> {
-  if (logUrl !== undefined) return openPostgresStore(new PostgresPlace(logUrl, logName), access);
+export function openLogAt(location: LogLocation, access: "read" | "write"): Promise<LogStore> {
+  const { data = "", logUrl, logName, logDurableWithoutFsync } = location;
+  if (logUrl !== undefined)
+    return openPostgresStore(new PostgresPlace(logUrl, logName, logDurableWithoutFsync), access);
   return openSqliteStore(data, { readOnly: access === "read", mustExist: true });
 }

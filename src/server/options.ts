@@ -12,6 +12,8 @@ export interface CoordinatorOptions extends SecurityOptions, LogOptions {
   readonly logUrl?: string;
   /** Which of that database's logs. The default is "default". */
   readonly logName?: string;
+  /** Accepts a database with `fsync = off`. Only for one whose storage makes every commit durable by other means. */
+  readonly logDurableWithoutFsync?: boolean;
   /** How long a silent leader of a cluster keeps the lead. 2,000 by default. */
   readonly leaseMs?: number;
   /** HOST:PORT for gRPC. The default is a free port on loopback. */

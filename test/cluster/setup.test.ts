@@ -75,7 +75,7 @@ test("bad options are refused by name", async () => {
   await expect(start(`${url}-missing`)).rejects.toThrow(/does not exist/);
 });
 
-test("a database that does not sync is refused", async () => {
+test("a database that does not sync is refused, unless the operator vouches for it", async () => {
   const { url, query } = await postgres.database();
   const reload = async (change, value) => {
     await query(`ALTER SYSTEM ${change}`);
@@ -84,7 +84,19 @@ test("a database that does not sync is refused", async () => {
   };
   onTestEnd(() => reload("RESET fsync", "on"));
   await reload("SET fsync = off", "off");
-  await expect(start(url)).rejects.toThrow(/set fsync = on/);
+  await expect(start(url)).rejects.toThrow(/set fsync = on.*--log-durable-without-fsync/);
+  await (await start(url, { logDurableWithoutFsync: true })).stop();
+
+  const [data, keyFile] = [temporaryDirectory(), joinPath(temporaryDirectory(), "key")];
+  await (await start(undefined, { data, leaseMs: undefined })).stop();
+  writeFileSync(keyFile, randomBytes(32).toString("hex"));
+  const commands = [["copy", "--data", data], ["mark-incomplete"], ["rekey", "--new-key-file", keyFile]];
+  const place = ["--log-url", url, "--log-name", "copied"];
+  expect((await unanim(["log", ...commands[0], ...place])).stderr).toMatch("--log-durable-without-fsync");
+  for (const command of commands) {
+    expect(await unanim(["log", ...command, ...place, "--log-durable-without-fsync"])).toMatchObject({ code: 0 });
+  }
+  await join(url, [], { UNANIM_LOG_DURABLE_WITHOUT_FSYNC: "true" });
 });
 
 test("a newer schema is refused untouched", async () => {

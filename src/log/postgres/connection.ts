@@ -2,6 +2,8 @@ import { Client, type ClientConfig, type QueryResultRow } from "pg";
 import { messageOf } from "../../text";
 import { isLogError, LogError } from "../errors";
 import type { PostgresPlace } from "./place";
+import { sharesSessions } from "./pooler";
+import { WAIT_FOR_REPLICA } from "./statements";
 
 /** Longer than a commit usually takes, so that whoever still holds a row by then is likely to be stuck. */
 const LOCK_TIMEOUT_MS = 300;
@@ -24,8 +26,7 @@ const SESSION_SETTINGS = `
   SET jit = off;
   SET plan_cache_mode = force_generic_plan;
   SELECT
-    set_config('synchronous_commit',
-      CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, false),
+    set_config('synchronous_commit', ${WAIT_FOR_REPLICA}, false),
     current_setting('fsync')::boolean AS syncs,
     current_setting('transaction_read_only')::boolean AS "refusesWrites",
     pg_is_in_recovery() AS replica`;
@@ -44,6 +45,8 @@ export interface ConnectionOptions {
   /** How long the database may stay silent before the connection is given up. */
   readonly timeoutMs: number;
   readonly readOnly?: boolean;
+  /** Refuses a pooler that is not in session mode. Behind any pooler, this takes a second connection for a moment. */
+  readonly checksPooler?: boolean;
 }
 
 export function isLockTimeout(error: unknown): boolean {
@@ -102,7 +105,10 @@ export class Connection {
     return this.options.place.url.connect({
       create: (config) => this.createClient(config),
       bound: (client, step) => this.inTime(client, step),
-      accept: (client) => this.prepareSession(client),
+      accept: async (client, config) => {
+        if (this.options.checksPooler) await this.requireOwnSession(client, config);
+        await this.prepareSession(client);
+      },
     });
   }
 
@@ -122,13 +128,26 @@ export class Connection {
     return client;
   }
 
+  private async requireOwnSession(client: Client, config: ClientConfig): Promise<void> {
+    const other = new Client(config).on("error", () => undefined);
+    if (await this.inTime(client, sharesSessions(client, other)).finally(() => this.drop(other))) {
+      throw new Error(
+        "it is behind a pooler in transaction mode or statement mode; connect directly, or use session mode",
+      );
+    }
+  }
+
   private async prepareSession(client: Client): Promise<void> {
     const results = await this.inTime(client, client.query<ServerFacts>(SESSION_SETTINGS));
     const server = [results].flat().at(-1)?.rows[0];
     if (this.options.readOnly) return;
     if (server?.replica) throw new Error("it is a read-only replica, and the URL must lead to the primary");
     if (server?.refusesWrites) throw new Error("it has default_transaction_read_only = on");
-    if (!server?.syncs) throw new Error("it runs with fsync = off, so a power cut can lose decisions; set fsync = on");
+    if (server?.syncs || this.options.place.durableWithoutFsync) return;
+    throw new Error(
+      "it runs with fsync = off, so a power cut can lose decisions; set fsync = on or, if its storage makes every " +
+        "commit durable by other means, pass --log-durable-without-fsync",
+    );
   }
 
   private inTime<Result>(client: Client, work: Promise<Result>, extraMs = 0): Promise<Result> {

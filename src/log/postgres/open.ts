@@ -15,7 +15,8 @@ export type PostgresAccess = "read" | "write" | "create";
 
 /** Checks the database and its schema, and with "create" makes whatever the log lacks. */
 export async function preparePlace(place: PostgresPlace, access: PostgresAccess): Promise<void> {
-  const connection = new Connection({ place, timeoutMs: SETUP_TIMEOUT_MS, readOnly: access === "read" }, "one-session");
+  const options = { place, timeoutMs: SETUP_TIMEOUT_MS, readOnly: access === "read", checksPooler: true };
+  const connection = new Connection(options, "one-session");
   try {
     if (access !== "create" && !(await isRegistered(connection, place))) {
       throw new LogError("no-log", `There is no log in ${place.location}. Check the URL and the log's name.`);

@@ -12,6 +12,8 @@ export class PostgresPlace {
   constructor(
     url: string,
     readonly name = DEFAULT_LOG_NAME,
+    /** The operator has confirmed that the database keeps its commits even with fsync = off. */
+    readonly durableWithoutFsync = false,
   ) {
     try {
       this.url = new PostgresUrl(url);

@@ -4,6 +4,7 @@ import type { Lease, LeaseState, Notice } from "../lease";
 import { Connection, type Statement } from "./connection";
 import { type Claim, queryEvicting } from "./eviction";
 import type { PostgresPlace } from "./place";
+import { DURABLY } from "./statements";
 
 const EXTEND = "renewed_at = clock_timestamp(), expires_at = clock_timestamp() + $3::integer * interval '1 ms'";
 
@@ -18,9 +19,10 @@ const READ = {
       END AS standing
     FROM unanim.leases WHERE name = $1`,
 };
+/** Since it waits for the replica, its new holder can rely on every earlier write that it finds. */
 const ACQUIRE = `
   UPDATE unanim.leases SET holder = $2, url = $4, ${EXTEND}
-  WHERE name = $1 AND (holder = $2 OR expires_at <= clock_timestamp()) RETURNING 1`;
+  WHERE name = $1 AND (holder = $2 OR expires_at <= clock_timestamp()) RETURNING ${DURABLY}`;
 const RENEW = {
   name: "renew-lease",
   text: `UPDATE unanim.leases SET notice = coalesce($4, notice), ${EXTEND} WHERE name = $1 AND holder = $2 RETURNING 1`,

@@ -5,6 +5,18 @@ import { PAGE_BYTES } from "../store";
 
 const MAX_PAGE_ROWS = 2000;
 
+/** The value for synchronous_commit. */
+export const WAIT_FOR_REPLICA =
+  "CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END";
+
+/**
+ * Makes a commit wait for the replica, and warn if the wait is cut short. The session is set up that way too, but a
+ * pooler that has left session mode may run the statement in another.
+ */
+export const DURABLY = `
+  set_config('synchronous_commit', ${WAIT_FOR_REPLICA}, true) AS waits,
+  set_config('client_min_messages', 'warning', true) AS warns`;
+
 /** Cuts the bodies out of a page, which travels as it is: an array of bytea would have to be spelt out in hex. */
 const INSERT_ROWS = `
   INSERT INTO unanim.entries
@@ -19,7 +31,7 @@ export const WRITE = {
   text: `
     WITH owned AS (
       UPDATE unanim.logs SET head = $7, copy = coalesce($8, copy)
-      WHERE name = $1::text AND head IS NOT DISTINCT FROM $6 RETURNING 1
+      WHERE name = $1::text AND head IS NOT DISTINCT FROM $6 RETURNING ${DURABLY}
     ), added AS (
       ${INSERT_ROWS} WHERE EXISTS (SELECT FROM owned)
     ), removed AS (
@@ -30,7 +42,7 @@ export const WRITE = {
 };
 
 export const SET_STATE = `
-  UPDATE unanim.logs SET head = $3, copy = $4 WHERE name = $1 AND head IS NOT DISTINCT FROM $2 RETURNING 1`;
+  UPDATE unanim.logs SET head = $3, copy = $4 WHERE name = $1 AND head IS NOT DISTINCT FROM $2 RETURNING ${DURABLY}`;
 
 export const READ_STATE = "SELECT head, copy FROM unanim.logs WHERE name = $1 AND head IS NOT NULL";
 

@@ -19,5 +19,6 @@ export function chooseMode(context: ModeContext, options: CoordinatorOptions): M
   if ((options.logName ?? options.leaseMs) !== undefined) {
     throw new TypeError("--log-name and --lease-ms belong to a cluster, and need --log-url");
   }
+  if (options.logDurableWithoutFsync) throw new TypeError("--log-durable-without-fsync needs --log-url");
   return localMode(context, options);
 }

@@ -25,7 +25,7 @@ export function clusterMode(context: ModeContext, logUrl: string, options: Coord
     throw new RangeError(`--lease-ms must be a whole number from ${MIN_LEASE_MS} to ${MAX_LEASE_MS}, not ${leaseMs}`);
   }
   const logOptions = logSettingsOf(options);
-  const place = new PostgresPlace(logUrl, logName);
+  const place = new PostgresPlace(logUrl, logName, options.logDurableWithoutFsync);
   const lease = new PostgresLease(place, context.url, leaseMs);
   // A write that takes longer than the lease is given up, even if the lease's own session is well.
   const openStore = (): Promise<LogStore> =>
