@@ -136,6 +136,25 @@ function suite(product) {
   });
 
   if (product === MYSQL) {
+    test("a filter that the user may not see makes a no of a branch whose writes it leaves out", async () => {
+      const bank = await movableBank(product, { binlog_ignore_db: "bank" });
+      await bank.primary.query(`${product.createUser("teller")}; GRANT INSERT, DELETE ON * TO teller`, "bank");
+      const { resource, begin } = await bank.resource({}, TELLER);
+      const vote = async (...statements) => {
+        const { id, db, prepare } = await begin();
+        for (const sql of statements) await db.query(sql);
+        return verdictOf(prepare).finally(() => resource.rollback(id));
+      };
+      for (const sql of [add(5), "INSERT INTO accounts VALUES (3, 3)", "DELETE FROM accounts"])
+        expect(await vote(sql)).toContain("binlog-ignore-db");
+      for (const unchanged of [
+        [add(0)],
+        ["INSERT INTO accounts VALUES (1, 1) ON DUPLICATE KEY UPDATE balance = balance"],
+        ["SAVEPOINT attempt", add(5), "ROLLBACK TO attempt"],
+      ])
+        expect(await vote(...unchanged)).toBe("done");
+    });
+
     test("without GTIDs the start warns, and a branch that is gone after a failover is reported", async () => {
       const bank = await movableBank(product, { gtid_mode: "OFF", binlog_ignore_db: "mysql" });
       const { resource, warnings, prepared } = await bank.resource();
@@ -153,6 +172,14 @@ function suite(product) {
     }, 120_000);
     return;
   }
+
+  test("a primary that has no replica and does not wait for one has lapsed, though the status stays on", async () => {
+    const bank = await movableBank(product, { log_bin: "binlog" });
+    const { prepared } = await bank.resource();
+    await bank.primary.query(`SET GLOBAL ${semiSync}_enabled = 1; SET GLOBAL ${semiSync}_wait_no_slave = 0`);
+    await expect(mysql(bank.pool()).open()).rejects.toThrow("has lapsed");
+    await expect(prepared(add(5))).rejects.toThrow("has lapsed");
+  });
 
   test("a wait for the replica that KILL QUERY ends is no yes, and no commit, though the status stays on", async () => {
     const bank = await withReplica(true);

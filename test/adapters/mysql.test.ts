@@ -2,6 +2,8 @@ import { createPool } from "mysql2";
 import { createConnection } from "mysql2/promise";
 import { sentencesOf } from "../../src/adapters/findings";
 import { mysql } from "../../src/adapters/mysql";
+import { MYSQL_DEFAULTS } from "../../src/adapters/mysql/checks";
+import { surveyMysql } from "../../src/adapters/mysql/survey";
 import { durabilityFindings, supportFindings } from "../../src/adapters/mysql/variables";
 import { DEFAULTS } from "../../src/adapters/options";
 import { onTestEnd } from "../support/cleanup";
@@ -254,24 +256,20 @@ function suite(product) {
     const OFF = "unique_checks = 0, foreign_key_checks = 0";
     const ON = "unique_checks = 1, foreign_key_checks = 1";
     const TWICE = "INSERT INTO fresh VALUES (1), (1)";
+    const ONCE = "INSERT INTO fresh VALUES (1)";
+    const IGNORED = "INSERT IGNORE INTO accounts VALUES (1, 1)";
     const newLoad = () =>
       newBank(`${product.schema}; DROP TABLE IF EXISTS fresh; CREATE TABLE fresh (n int PRIMARY KEY);
+        DROP FUNCTION IF EXISTS load_once; CREATE FUNCTION load_once() RETURNS int DETERMINISTIC BEGIN
+          SET ${OFF}; ${ONCE}; ${IGNORED}; RETURN 1;
+        END;
+        DROP PROCEDURE IF EXISTS loud_load; CREATE PROCEDURE loud_load() BEGIN SET ${OFF}; ${TWICE}; END;
         DROP PROCEDURE IF EXISTS quiet_load; CREATE PROCEDURE quiet_load() BEGIN
           DECLARE CONTINUE HANDLER FOR SQLEXCEPTION BEGIN END; SET ${OFF}; ${TWICE}; SET ${ON}; SELECT 1;
         END`);
 
-    test.each([
-      ["a duplicate key", "DO 0", [`SET ${OFF}`, TWICE, `SET ${ON}`]],
-      [
-        "a later error elsewhere",
-        "DO 0",
-        [`SET ${OFF}`, "INSERT INTO fresh VALUES (1)", "INSERT INTO accounts VALUES (1, 1)"],
-      ],
-      ["an error on a connection that came so", `SET ${OFF}`, [TWICE]],
-      ["an error that a procedure catches", "DO 0", ["CALL quiet_load()"]],
-      ["an error among several statements", "DO 0", [`SET ${OFF}; ${TWICE}`]],
-      ["an error under SET STATEMENT", "DO 0", [`SET STATEMENT ${OFF} FOR ${TWICE}`]],
-    ])("%s does not cost a committed branch its earlier work", async (_, before, statements) => {
+    /** Catches every error, and gives the reason for a no. */
+    async function load(before, statements) {
       const bank = await newLoad();
       const { resource, pool, begin } = await bank.resource(
         {},
@@ -279,12 +277,40 @@ function suite(product) {
       );
       await pool.query(before);
       const { id, db, prepare } = await begin();
-      await db.query(add(5));
-      for (const sql of statements) await db.query(sql).catch(() => undefined);
-      if (product === MARIADB) await expect(prepare()).rejects.toThrow("leave one of the two on");
-      else await resource.commit(id, (await prepare()).receipt);
-      await resource.rollback(id);
-      expect(await bank.balances()).toEqual([product === MARIADB ? 100 : 105, 100]);
+      await Promise.allSettled([add(5), ...statements].map((sql) => db.query(sql)));
+      const no = await prepare().then(
+        ({ receipt }) => resource.commit(id, receipt),
+        (error) => resource.rollback(id).then(() => error.message),
+      );
+      return [no, await bank.balances()];
+    }
+
+    test.each([
+      ["a duplicate key", "DO 0", [`SET ${OFF}`, TWICE, `SET ${ON}`]],
+      ["a later error elsewhere", "DO 0", [`SET ${OFF}`, ONCE, "INSERT INTO accounts VALUES (1, 1)"]],
+      ["a duplicate that is ignored", "DO 0", [`/*!40014 SET ${OFF} */;`, ONCE, IGNORED]],
+      [
+        "a duplicate that a trigger ignores",
+        `CREATE TRIGGER also AFTER INSERT ON fresh FOR EACH ROW ${IGNORED}`,
+        [`SET ${OFF}`, ONCE],
+      ],
+      ["an error on a connection that came so", `SET ${OFF}`, [TWICE]],
+    ])("%s costs the branch no other work", async (_, before, statements) => {
+      expect(await load(before, statements)).toEqual([undefined, [105, 100]]);
+    });
+
+    test.each([
+      ["a procedure that catches an error", ["CALL quiet_load()"]],
+      ["a procedure that fails", ["CALL loud_load()"]],
+      ["a procedure that fails, before they are turned on", ["CALL loud_load()", `SET ${ON}`]],
+      ["a function", ["SELECT load_once()"]],
+      ["several statements", [`SET ${OFF}; ${TWICE}`]],
+      ["several statements with no error", [`SET ${OFF}; ${ONCE}; ${IGNORED}; SET ${ON}`]],
+      ["SET STATEMENT", [`SET STATEMENT ${OFF} FOR ${TWICE}`]],
+    ])("turning them off and writing at once, by %s, is a no on MariaDB", async (_, statements) => {
+      expect(await load("DO 0", statements)).toEqual(
+        product === MARIADB ? [expect.stringContaining("in a SET of its own"), [100, 100]] : [undefined, [105, 100]],
+      );
     });
 
     test("a load with no error commits, as does a caught error with only one of them off", async () => {
@@ -318,6 +344,68 @@ function suite(product) {
     );
     expect(await bank.balances()).toEqual([product === MYSQL ? 105 : 100, 100]);
   });
+
+  test("a driver whose classes a bundler has renamed works", async () => {
+    const bank = await newBank();
+    const pool = bank.pool();
+    const header = (await pool.query("DO 0"))[0].constructor;
+    Object.defineProperty(header, "name", { value: "t" });
+    onTestEnd(() => Object.defineProperty(header, "name", { value: "ResultSetHeader" }));
+    await (await bank.resource({}, pool)).commits(add(5));
+    expect(await bank.balances()).toEqual([105, 100]);
+  });
+
+  test("a pool whose connections move to another database of the server works", async () => {
+    const [bank, neighbour] = [await newBank(), await newBank()];
+    const pool = bank.pool().on("connection", (connection) => connection.query(`USE ${neighbour.name}`));
+    await (await bank.resource({}, pool)).commits(add(5));
+    expect(await neighbour.balances()).toEqual([105, 100]);
+  });
+
+  test.each(
+    product === MYSQL
+      ? [
+          ["LOCK INSTANCE FOR BACKUP", "UNLOCK INSTANCE"],
+          ["SET GLOBAL transaction_read_only = 1", "SET GLOBAL transaction_read_only = 0"],
+        ]
+      : [
+          ["BACKUP STAGE START; BACKUP STAGE BLOCK_DDL", "BACKUP STAGE END"],
+          ["SET GLOBAL tx_read_only = 1", "SET GLOBAL tx_read_only = 0"],
+        ],
+  )("after %s the identity cannot be made, which is only a warning", async (sql, undo) => {
+    const bank = await newBank();
+    const admin = await createConnection({ ...bank.config, multipleStatements: true });
+    onTestEnd(() => admin.query(undo).finally(() => admin.destroy()));
+    await admin.query(sql);
+    const { warnings, commits } = await bank.resource();
+    expect(warnings).toEqual([expect.stringContaining("unanim_identity")]);
+    await commits("SELECT * FROM accounts");
+    const { findings } = await surveyMysql(bank.pool().pool, MYSQL_DEFAULTS);
+    expect(sentencesOf(findings, "unsafe")).toEqual([]);
+  });
+
+  if (product === MYSQL) {
+    test("a connection with xa_detach_on_prepare = OFF runs branches, and keeps that setting", async () => {
+      const bank = await newBank();
+      const pool = bank.pool({ connectionLimit: 1 });
+      await pool.query("SET xa_detach_on_prepare = OFF");
+      await (await bank.resource({}, pool)).commits(add(5));
+      expect((await pool.query("SELECT @@xa_detach_on_prepare AS detach"))[0]).toEqual([{ detach: 0 }]);
+      expect(await bank.balances()).toEqual([105, 100]);
+    });
+  } else {
+    test.each(["idle_transaction_timeout", "idle_write_transaction_timeout"])(
+      "a long %s does not keep a silent service's locks",
+      async (name) => {
+        const bank = await newBank();
+        const pool = bank.pool().on("connection", (connection) => connection.query(`SET ${name} = 600`));
+        const { db } = await (await bank.resource({}, pool)).begin(500);
+        await db.query(add(5));
+        await bank.query(`SET innodb_lock_wait_timeout = 15; ${add(1)}`);
+        expect(await bank.balances()).toEqual([101, 100]);
+      },
+    );
+  }
 
   test("a connection with sql_log_bin = 0 runs no branch", async () => {
     const bank = await newBank();

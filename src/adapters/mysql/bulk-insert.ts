@@ -1,35 +1,40 @@
 import { UnanimError } from "../../client/errors";
-import { isOn, type Status } from "./connection";
+import { isOn, type MysqlConnection, type Status } from "./connection";
+import type { Watch } from "./handle";
 
 export const CHECKS = ["unique_checks", "foreign_key_checks"];
-/** These can run a handler that catches an error unseen. */
-const STORED_PROGRAM = /\b(?:call|execute|declare)\b/i;
+/** Perhaps in a comment that the server runs, as a dump has it. */
+const SET_ALONE = /^\s*(?:\/\*M?!\d*\s*)?set\s+(?!\s|statement\b)[^;]*(?:;\s*)?$/i;
 
 /**
- * With both checks off, MariaDB loads an empty table without undo records. When any later statement fails it undoes the whole
- * transaction, tells only of the statement, and goes on: even savepoints remain. Nothing shows that this has happened, so a
- * branch in which it may have happened votes no.
+ * With both checks off, MariaDB loads an empty table without undo records. At the next error, even one that IGNORE, a handler or
+ * a trigger hides, it undoes the whole transaction and goes on. Nothing shows that this has happened. So a branch runs with
+ * unique_checks on, which is only slower, and votes no if it may have written with both off all the same.
  */
-export class BulkInsertWatch {
-  /** The checks that have been off, for all we know. */
+export class BulkInsertWatch implements Watch {
+  /** The checks that a write may have run without. */
   private readonly lifted = new Set<string>();
-  private mayHaveFailed = false;
 
   /** `atFirst` holds the checks' values when the branch began. Where the server reports nothing, the text must do. */
   constructor(
+    private readonly connection: MysqlConnection,
     atFirst: Status,
     private readonly isTracked: boolean,
   ) {
-    for (const name of CHECKS) if (!isOn(atFirst.variables[name] ?? "ON")) this.lifted.add(name);
+    if (!isOn(atFirst.variables.foreign_key_checks)) this.lifted.add("foreign_key_checks");
   }
 
-  /** No statuses if it failed. */
-  ran(sql: string, statuses: Status[] | undefined): void {
-    this.mayHaveFailed ||= !statuses || STORED_PROGRAM.test(sql);
-    for (const status of statuses ?? []) this.answered(status);
-    // An error takes the place of the statuses of the statements that were sent with it.
-    if (statuses && this.isTracked) return;
-    for (const name of CHECKS) if (sql.toLowerCase().includes(name)) this.lifted.add(name);
+  /** The driver sends in order, so nothing of the application's comes between its SET and the one that follows. */
+  run(sql: string, send: (ran: (statuses: Status[] | undefined) => void) => void): void {
+    if (!SET_ALONE.test(sql) || !/unique_checks/i.test(sql)) return send((statuses) => this.ran(sql, statuses));
+    const lost = (): void => CHECKS.forEach((name) => this.lifted.add(name));
+    const setAlone = ({ variables }: Status): void => {
+      if ("foreign_key_checks" in variables) this.lifted.add("foreign_key_checks");
+    };
+    // What a failed statement has set is reported only with the next SET, and must not pass for the application's.
+    this.connection.send("SET autocommit=0").then((status) => this.answered(status), lost);
+    send((statuses) => statuses?.forEach(setAlone));
+    this.connection.send("SET unique_checks=1").then(setAlone, lost);
   }
 
   /** The server names each check that was set, even if a procedure has set it back since. */
@@ -38,11 +43,18 @@ export class BulkInsertWatch {
   }
 
   assertNothingUndone(): void {
-    if (!this.mayHaveFailed || this.lifted.size < CHECKS.length) return;
+    if (this.lifted.size < CHECKS.length) return;
     throw new UnanimError(
       "FAILED_PRECONDITION",
-      "with unique_checks and foreign_key_checks off, a failed statement can make MariaDB undo the whole branch in silence, " +
-        "and this branch had one, or ran a procedure that may have; leave one of the two on",
+      "with unique_checks and foreign_key_checks off, MariaDB can undo the whole branch in silence; " +
+        "leave unique_checks on, or change it in a SET of its own",
     );
+  }
+
+  private ran(sql: string, statuses: Status[] | undefined): void {
+    for (const status of statuses ?? []) this.answered(status);
+    // An error takes the place of the statuses of the statements that were sent with it.
+    if (statuses && this.isTracked) return;
+    for (const name of CHECKS) if (sql.toLowerCase().includes(name)) this.lifted.add(name);
   }
 }

@@ -1,8 +1,9 @@
 import { quote } from "../../text";
 import { behindPooler, type Finding, found, someOf, unsafe, warning } from "../findings";
 import { DEFAULTS } from "../options";
-import { except, ifAllowed, isOn, type MysqlConnection, type Row, type Values } from "./connection";
-import { lapsed, readCounters } from "./semi-sync";
+import { logsEverything, readFilters } from "./binlog-filter";
+import { except, firstKnown, ifAllowed, isOn, type MysqlConnection, type Row, type Values } from "./connection";
+import { hasLapsed, lapsed, readCounters } from "./semi-sync";
 import {
   durabilityFindings,
   primaryFindings,
@@ -16,10 +17,8 @@ import {
 export const MYSQL_DEFAULTS = { ...DEFAULTS, allowNonTransactionalTables: false, createIdentityTable: true };
 export type MysqlSettings = Readonly<typeof MYSQL_DEFAULTS>;
 
-const SYNTAX_ERROR = 1064;
 /** MySQL reports the missing privilege as an error of the resource manager. */
 const XA_RECOVER_REFUSED = [1227, 1401];
-const SYSTEM_DATABASES = ["mysql", "sys", "performance_schema", "information_schema"];
 
 /** Reads, and changes nothing. The connection is one of those that would finish branches. */
 export async function inspectServer(
@@ -45,7 +44,7 @@ export async function inspectServer(
         "it is writable, and yet it replicates from another server",
         "make sure that it is the primary",
       ),
-    semiSync !== undefined && !(await readCounters(connection, semiSync)).isOn && lapsed(semiSync),
+    semiSync !== undefined && hasLapsed(await readCounters(connection, semiSync), variables) && lapsed(semiSync),
     ...(semiSync !== undefined || (await hasReplica(connection)) ? replicationFindings(variables) : []),
     Number(session.id) !== connection.client.threadId && behindPooler(settings.direct !== undefined),
   ]);
@@ -62,11 +61,6 @@ export async function isApplyingAnother(connection: MysqlConnection): Promise<bo
   return (channels ?? []).some((row) => (row.Replica_SQL_Running ?? row.Slave_SQL_Running) === "Yes");
 }
 
-/** Products and versions spell some statements differently. */
-async function firstKnown(connection: MysqlConnection, statement: string, otherwise: string): Promise<Row[]> {
-  return (await except([SYNTAX_ERROR], connection.rows(statement))) ?? connection.rows(otherwise);
-}
-
 /** MariaDB tells everyone, and MySQL those who may see the replicas' threads. */
 async function hasReplica(connection: MysqlConnection): Promise<boolean> {
   const { slaves_connected: count } = await connection.show("GLOBAL STATUS", ["slaves_connected"], "uptime");
@@ -75,7 +69,6 @@ async function hasReplica(connection: MysqlConnection): Promise<boolean> {
   return threads.some(({ Command: command }) => command?.startsWith("Binlog Dump"));
 }
 
-/** At a restart MySQL rolls back every prepared branch that is not in its binary log. MariaDB keeps it, but no replica has it. */
 async function filterFinding(
   connection: MysqlConnection,
   variables: Values,
@@ -84,16 +77,14 @@ async function filterFinding(
 ): Promise<Finding | false> {
   const isMysql = productOf(variables) === "MySQL";
   const loss = `${isMysql ? "a restart" : "a failover"} would lose a prepared branch`;
-  const rows = await ifAllowed(firstKnown(connection, "SHOW BINARY LOG STATUS", "SHOW MASTER STATUS"));
-  if (!rows) {
+  const filters = await readFilters(connection);
+  if (!filters) {
     const problem = `the binary log's filters (binlog-do-db, binlog-ignore-db), with which ${loss}, could not be checked`;
     return warning("privileges", problem, `run GRANT REPLICATION CLIENT ON *.* TO ${account}`);
   }
-  const [only = [], ignored = []] = [rows[0]?.Binlog_Do_DB, rows[0]?.Binlog_Ignore_DB].map((list) =>
-    list ? list.split(",") : [],
-  );
-  if (only.length === 0 && ignored.every((name) => SYSTEM_DATABASES.includes(name))) return false;
+  if (logsEverything(filters)) return false;
 
+  const { only, ignored } = filters;
   const filter = only.length > 0 ? `binlog-do-db=${only.join()}` : `binlog-ignore-db=${ignored.join()}`;
   const remedy = "take that option out and restart the server";
   if (database !== undefined && (await isLogged(connection, database, only, ignored))) {

@@ -10,6 +10,9 @@ export interface Status {
   /** The session's tracked variables that have been set since its last such answer. */
   readonly variables: Values;
   readonly gtid: string | undefined;
+  readonly affectedRows: number;
+  /** Those that an UPDATE gave another value. */
+  readonly changedRows: number;
 }
 
 // The application may have chosen other shapes for its own rows and statements.
@@ -20,6 +23,7 @@ const IN_TRANSACTION = 1;
 const ENDS_SESSION = [1053, 1927, 4031];
 /** No right to the database, the server, the table, the column or the command; no database chosen; no such table. */
 const REFUSED = [1044, 1045, 1142, 1143, 1227, 1046, 1146];
+const SYNTAX_ERROR = 1064;
 const JOIN_TOO_BIG = 1104;
 export const NO_ROW_LIMITS = "sql_select_limit=18446744073709551615,sql_big_selects=1";
 
@@ -42,18 +46,29 @@ export function ifAllowed<Result>(request: Promise<Result>): Promise<Result | un
   return except(REFUSED, request);
 }
 
+/** Products and versions spell some statements differently. */
+export async function firstKnown(connection: MysqlConnection, statement: string, otherwise: string): Promise<Row[]> {
+  return (await except([SYNTAX_ERROR], connection.rows(statement))) ?? connection.rows(otherwise);
+}
+
 export const isOn = (value: string | null | undefined): boolean => !/^(0|OFF)$/i.test(value ?? "0");
 
 /** A result of several statements, or of a procedure, has one status for each that gave no rows. */
 export function statusesIn(result: unknown): Status[] {
-  const isHeader = (each: unknown): boolean => (each as object | undefined)?.constructor?.name === "ResultSetHeader";
+  // Told by its fields, since a bundler may have renamed the driver's classes.
+  const isHeader = (each: unknown): boolean => {
+    const { serverStatus, fieldCount } = (each ?? {}) as Partial<ResultSetHeader>;
+    return typeof serverStatus === "number" && fieldCount === 0;
+  };
   const isRows = Array.isArray(result) && !isHeader(result[0]) && !Array.isArray(result[0]);
   const headers = (isRows ? [] : Array.isArray(result) ? result : [result]).filter(isHeader) as ResultSetHeader[];
   return headers.map((header) => {
     const changes = (header as { stateChanges?: { systemVariables: Values; gtids?: string[] } }).stateChanges;
     const variables = changes?.systemVariables ?? {};
     const inTransaction = (header.serverStatus & IN_TRANSACTION) !== 0;
-    return { inTransaction, variables, gtid: changes?.gtids?.[0] || variables.last_gtid || undefined };
+    const gtid = changes?.gtids?.[0] || variables.last_gtid || undefined;
+    const { affectedRows, changedRows } = header;
+    return { inTransaction, variables, gtid, affectedRows, changedRows };
   });
 }
 

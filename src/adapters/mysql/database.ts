@@ -36,7 +36,8 @@ export async function openDatabase(pool: Pool, settings: MysqlSettings): Promise
     const { variables, findings } = await inspectServer(connection, settings);
     refuseIfUnsafe(productOf(variables), findings);
     if (settings.createIdentityTable && !(await readIdentity(connection))) await createIdentity(connection);
-    const server = new Server(await readIdentity(connection), variables);
+    const { name } = await connection.row("DATABASE() AS name");
+    const server = new Server(await readIdentity(connection), name ?? undefined, variables);
     return { server, findings: server.databaseId === undefined ? [...findings, NO_IDENTITY] : findings };
   });
   const { server, findings } = await closingOnFailure(control, checked);

@@ -1,22 +1,27 @@
 import { type Callback, GuardedHandle } from "../guarded-handle";
 import type { StatementGate } from "../statement-gate";
-import type { BulkInsertWatch } from "./bulk-insert";
-import { type MysqlConnection, statusesIn } from "./connection";
+import { type MysqlConnection, type Status, statusesIn } from "./connection";
 
 type Statement = string | { sql: string };
 type Driver = Record<"query" | "execute", (...args: unknown[]) => unknown>;
+
+/** Follows the application's statements, for what the vote must know of them. */
+export interface Watch {
+  /** Calls `send` at once. `ran` gets no statuses if the statement fails. */
+  run(sql: string, send: (ran: (statuses: Status[] | undefined) => void) => void): void;
+}
 
 /** What the application gets in place of the pool's connection. It answers by promise, or by callback if given one. */
 export class MysqlHandle extends GuardedHandle {
   readonly #connection: MysqlConnection;
   readonly #gate: StatementGate;
-  readonly #bulkInserts: BulkInsertWatch | undefined;
+  readonly #watch: Watch;
 
-  constructor(connection: MysqlConnection, gate: StatementGate, bulkInserts: BulkInsertWatch | undefined) {
+  constructor(connection: MysqlConnection, gate: StatementGate, watch: Watch) {
     super(gate);
     this.#connection = connection;
     this.#gate = gate;
-    this.#bulkInserts = bulkInserts;
+    this.#watch = watch;
   }
 
   query(statement: Statement, ...rest: unknown[]): unknown {
@@ -47,12 +52,14 @@ export class MysqlHandle extends GuardedHandle {
     const sql = typeof statement === "string" ? statement : statement.sql;
     const send = (): Promise<unknown[]> =>
       new Promise((resolve, reject) => {
-        const done = (error: Error | null, ...results: unknown[]): void => {
-          this.#bulkInserts?.ran(sql, error ? undefined : statusesIn(results[0]));
-          if (error) reject(error);
-          else resolve(results);
-        };
-        (client as unknown as Driver)[method](statement, ...values, done);
+        this.#watch.run(sql, (ran) => {
+          const done = (error: Error | null, ...results: unknown[]): void => {
+            ran(error ? undefined : statusesIn(results[0]));
+            if (error) reject(error);
+            else resolve(results);
+          };
+          (client as unknown as Driver)[method](statement, ...values, done);
+        });
       });
     const result = this.#gate.run(sql, send);
     if (callback) return void result.then((results) => callback(null, ...results), callback);

@@ -1,16 +1,31 @@
 // A replica has a server id of its own, so only a row, which replicates, can name the database through a failover.
 import { randomUUID } from "node:crypto";
 import { type Finding, warning } from "../findings";
-import { except, ifAllowed, type MysqlConnection } from "./connection";
+import { errorNumber, except, ifAllowed, type MysqlConnection } from "./connection";
 
 const CREATE = "CREATE TABLE IF NOT EXISTS unanim_identity (id CHAR(36) PRIMARY KEY) ENGINE=InnoDB";
 const NO_SUCH_TABLE = 1146;
 const LOCK = "'unanim_identity'";
 const LOCK_WAIT_SECONDS = 5;
+/** A backup holds CREATE TABLE back for as long as it runs. */
+const SHORT_WAITS = "SET lock_wait_timeout=1";
 
-export async function readIdentity(connection: MysqlConnection): Promise<string | undefined> {
-  const row = await ifAllowed(connection.row("MIN(id) AS id FROM unanim_identity"));
+/** `database` is for the application's connections, which may have moved to another with USE. */
+export async function readIdentity(connection: MysqlConnection, database?: string): Promise<string | undefined> {
+  const prefix = database === undefined ? "" : `\`${database.replaceAll("`", "``")}\`.`;
+  const row = await ifAllowed(connection.row(`MIN(id) AS id FROM ${prefix}unanim_identity`));
   return row?.id ? `mysql:${row.id}` : undefined;
+}
+
+/** The adapter works without the table, so it is no failure if the server refuses, for whatever reason. */
+function succeeds(request: Promise<unknown>): Promise<boolean> {
+  return request.then(
+    () => true,
+    (error: unknown) => {
+      if (errorNumber(error) === undefined) throw error;
+      return false;
+    },
+  );
 }
 
 /** Does nothing where the user may not. */
@@ -18,18 +33,20 @@ export async function createIdentity(connection: MysqlConnection): Promise<void>
   // Instances that start together must end up with one row.
   const { locked } = await connection.row(`GET_LOCK(${LOCK},${LOCK_WAIT_SECONDS}) AS locked`);
   if (locked !== "1") return;
-  await ifAllowed(connection.send(CREATE));
+  await connection.send(SHORT_WAITS);
+  await succeeds(connection.send(CREATE));
   const rows = await ifAllowed(connection.rows("SELECT id FROM unanim_identity LIMIT 1"));
   if (rows?.length === 0)
-    await ifAllowed(connection.send(`INSERT INTO unanim_identity (id) VALUES ('${randomUUID()}')`));
-  await connection.send(`DO RELEASE_LOCK(${LOCK})`);
+    await succeeds(connection.send(`INSERT INTO unanim_identity (id) VALUES ('${randomUUID()}')`));
+  await connection.send(`SET lock_wait_timeout=DEFAULT;DO RELEASE_LOCK(${LOCK})`);
 }
 
 /** Changes nothing: the server checks privileges when it prepares a statement, and before it looks for the table. */
 export async function mayCreateIdentity(connection: MysqlConnection): Promise<boolean> {
+  await connection.send(SHORT_WAITS);
   for (const statement of [CREATE, "INSERT INTO unanim_identity (id) VALUES (?)", "SELECT id FROM unanim_identity"]) {
     const attempt = except([NO_SUCH_TABLE], connection.send(`PREPARE unanim FROM '${statement}'`));
-    if (!(await ifAllowed(attempt.then(() => true)))) return false;
+    if (!(await succeeds(attempt))) return false;
   }
   return true;
 }

@@ -2,7 +2,7 @@
 import { UnanimError } from "../../client/errors";
 import { sleep, systemRuntime } from "../../runtime";
 import { type Finding, unsafe } from "../findings";
-import { isOn, type MysqlConnection } from "./connection";
+import { isOn, type MysqlConnection, type Values } from "./connection";
 import { touchIdentity } from "./identity";
 
 const PROOF_WAIT_MS = 2000;
@@ -15,26 +15,34 @@ export interface Counters {
   /** On MariaDB this includes a wait that KILL QUERY ended, which leaves the status on. */
   readonly missed: number;
   readonly waiting: number;
+  readonly replicas: number;
 }
 
 export async function readCounters(connection: MysqlConnection, prefix: string): Promise<Counters> {
-  const names = ["status", "yes_tx", "no_tx", "wait_sessions"].map((name) => `${prefix}_${name}`);
+  const names = ["status", "yes_tx", "no_tx", "wait_sessions", "clients"].map((name) => `${prefix}_${name}`);
   const values = await connection.show("GLOBAL STATUS", names, "uptime");
-  const [status, acknowledged, missed, waiting] = names.map((name) => values[name]);
-  return { isOn: isOn(status), acknowledged: Number(acknowledged), missed: Number(missed), waiting: Number(waiting) };
+  const [status, ...counts] = names.map((name) => values[name]);
+  const [acknowledged = 0, missed = 0, waiting = 0, replicas = 0] = counts.map(Number);
+  return { isOn: isOn(status), acknowledged, missed, waiting, replicas };
+}
+
+/** A MariaDB that is told not to wait while it has no replica keeps its status on. */
+export function hasLapsed({ isOn, replicas }: Counters, variables: Values): boolean {
+  return !isOn || (replicas === 0 && variables.rpl_semi_sync_master_wait_no_slave === "OFF");
 }
 
 export function lapsed(prefix: string): Finding {
   return unsafe(
     "replication",
-    `semi-synchronous replication has lapsed (${prefix}_status is OFF), and a failover could lose a branch`,
+    `semi-synchronous replication has lapsed (${prefix}_status is OFF, or no replica is connected), and a failover could lose a branch`,
     `bring a replica back or, to go on without one, turn ${prefix}_enabled off`,
   );
 }
 
-export function notReplicated(what: string, prefix: string, { isOn }: Counters): UnanimError {
+export function notReplicated(what: string, prefix: string, { isOn, replicas }: Counters): UnanimError {
   const { problem, remedy } = lapsed(prefix);
-  const why = isOn ? "a wait for the semi-synchronous replica was cut short" : `${problem}, so ${remedy}`;
+  const why =
+    isOn && replicas > 0 ? "a wait for the semi-synchronous replica was cut short" : `${problem}, so ${remedy}`;
   return new UnanimError("UNAVAILABLE", `${what} is not known to have reached a replica: ${why}`);
 }
 

@@ -39,6 +39,8 @@ export class Server {
 
   constructor(
     readonly databaseId: string | undefined,
+    /** The database that has the identity. */
+    private readonly name: string | undefined,
     private variables: Values,
   ) {
     this.product = productOf(variables);
@@ -67,7 +69,7 @@ export class Server {
   async assertPrimary(connection: MysqlConnection): Promise<Values> {
     const { databaseId } = this;
     const variables = await this.assertWritable(connection);
-    const reached = databaseId === undefined ? undefined : await readIdentity(connection);
+    const reached = databaseId === undefined ? undefined : await readIdentity(connection, this.name);
     if (databaseId !== undefined && reached !== databaseId) throw wrongDatabase(databaseId, reached);
     return variables;
   }

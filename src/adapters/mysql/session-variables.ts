@@ -1,8 +1,9 @@
 import { IDLE_GRACE_MS } from "../database";
 import type { IsolationLevel } from "../options";
 import { CHECKS } from "./bulk-insert";
+import { isOn, type Values } from "./connection";
 import { guarded } from "./server";
-import type { Product } from "./variables";
+import { IDLE_TIMEOUTS, type Product } from "./variables";
 
 /** The driver follows the character set by this list. The server marks a variable as set even if its value stays. */
 const TRACKED = [
@@ -29,15 +30,18 @@ export class SessionVariables {
   /** Each variable with the branch's value. Its own waits in a user variable. */
   private readonly values: Assignment[];
 
+  /** `own` holds the connection's variables as they were when it first served a branch. */
   constructor(
     private readonly xid: string,
     private readonly product: Product,
+    own: Values,
     timeoutMs: number,
     isolationLevel: IsolationLevel | undefined,
   ) {
     const [lockSeconds, seconds] = [Math.ceil(timeoutMs / 1000), Math.ceil((timeoutMs + IDLE_GRACE_MS) / 1000)];
     const isolation = product === "MariaDB" ? "tx_isolation" : "transaction_isolation";
-    const tracked = product === "MariaDB" ? [...TRACKED, ...CHECKS, "last_gtid"] : TRACKED;
+    // MariaDB holds back what a failed statement or a SELECT has set until a tracked variable is set again, as the prepare does.
+    const tracked = product === "MariaDB" ? [...TRACKED, ...CHECKS, "last_gtid", "pseudo_slave_mode"] : TRACKED;
     // With the time-outs the server ends a branch whose service has frozen: waiting, running, idle, or with a result unread.
     this.values = [
       atMost("innodb_lock_wait_timeout", lockSeconds),
@@ -46,12 +50,14 @@ export class SessionVariables {
         ? limited("max_statement_time", seconds)
         : limited("max_execution_time", timeoutMs + IDLE_GRACE_MS),
       atMost("wait_timeout", seconds),
+      ...IDLE_TIMEOUTS.filter((name) => isOn(own[name])).map((name) => atMost(name, seconds)),
       atMost("net_write_timeout", seconds),
       ["session_track_system_variables", `'${tracked.join()}'`],
       // Setting it back also drops a level that the application chose for the next transaction, which MariaDB would keep.
       [isolation, isolationLevel ? `'${isolationLevel.replace(" ", "-")}'` : `@@${isolation}`],
     ];
-    if (product === "MySQL") this.values.push(["session_track_gtids", "'OWN_GTID'"]);
+    this.values.push(product === "MySQL" ? ["session_track_gtids", "'OWN_GTID'"] : ["unique_checks", "1"]);
+    if (own.xa_detach_on_prepare === "OFF") this.values.push(["xa_detach_on_prepare", "1"]);
   }
 
   /**
@@ -61,7 +67,7 @@ export class SessionVariables {
   entering(condition: string): string {
     const saved = this.values.map(([name], index) => `@unanim${index}=@@${name}`);
     const set = this.values.map(([name, value]) => `SESSION ${name}=${value}`);
-    const reported = this.product === "MariaDB" ? CHECKS.map((name) => `,${name}=@@${name}`).join("") : "";
+    const reported = this.product === "MariaDB" ? ",foreign_key_checks=@@foreign_key_checks" : "";
     const autocommit = guarded(`${condition} AND GET_LOCK(${this.xid},1)`, "FALSE");
     return `SET ${saved.join()},@unanim=@@autocommit,${set.join()}${reported},autocommit=${autocommit}`;
   }

@@ -5,6 +5,7 @@ import { insideTransaction, literal, type Session } from "../database";
 import { refuseIfUnsafe } from "../findings";
 import type { Settings } from "../options";
 import type { StatementGate } from "../statement-gate";
+import { FilterWatch } from "./binlog-filter";
 import { BulkInsertWatch } from "./bulk-insert";
 import { except, type MysqlConnection, type Status, type Values } from "./connection";
 import { MysqlHandle } from "./handle";
@@ -18,7 +19,7 @@ import { durabilityFindings, hasGtids, IS_WRITABLE, isDurable, semiSyncPrefix } 
 interface Origin {
   readonly database: string;
   readonly server: string;
-  readonly hasGtids: boolean;
+  readonly variables: Values;
 }
 
 export interface SessionContext {
@@ -34,7 +35,7 @@ interface Begun {
   readonly variables: SessionVariables;
   /** False if the driver's flags or a proxy keep the server from reporting the session's changes. */
   readonly isTracked: boolean;
-  readonly bulkInserts: BulkInsertWatch | undefined;
+  readonly watch: BulkInsertWatch | FilterWatch;
 }
 
 const NO_SUCH_THREAD = 1094;
@@ -68,7 +69,7 @@ export class MysqlSession implements Session<PoolConnection> {
     const { connection, context, xid } = this;
     const { server, settings } = context;
     const origin = context.origins.get(connection.client) ?? (await this.inspect());
-    const variables = new SessionVariables(xid, server.product, timeoutMs, settings.isolationLevel);
+    const variables = new SessionVariables(xid, server.product, origin.variables, timeoutMs, settings.isolationLevel);
     let status = await unlessGuarded(connection.send(variables.entering(`${IS_WRITABLE} AND ${isDurable(settings)}`)));
     if (!status) {
       await this.assertFit();
@@ -77,15 +78,17 @@ export class MysqlSession implements Session<PoolConnection> {
     if (status.inTransaction) throw insideTransaction();
     await connection.send(`XA START ${xid}`);
     const isTracked = "autocommit" in status.variables;
-    const bulkInserts = server.product === "MariaDB" ? new BulkInsertWatch(status, isTracked) : undefined;
-    this.begun = { origin, variables, isTracked, bulkInserts };
-    return new MysqlHandle(connection, gate, bulkInserts) as unknown as PoolConnection;
+    const watch =
+      server.product === "MariaDB" ? new BulkInsertWatch(connection, status, isTracked) : new FilterWatch(connection);
+    this.begun = { origin, variables, isTracked, watch };
+    return new MysqlHandle(connection, gate, watch) as unknown as PoolConnection;
   }
 
   /** The server does not tell whether a branch wrote, so every vote is a yes. */
   async prepare(gate: StatementGate): Promise<PrepareResult> {
     const { connection, context } = this;
-    const { origin, isTracked, bulkInserts } = this.begun as Begun;
+    const { origin, isTracked, watch } = this.begun as Begun;
+    const bulkInserts = watch instanceof BulkInsertWatch ? watch : undefined;
     const ended = await this.end();
     bulkInserts?.answered(ended);
     bulkInserts?.assertNothingUndone();
@@ -98,8 +101,9 @@ export class MysqlSession implements Session<PoolConnection> {
       // Should the server have kept the branch tied to its connection, closing the connection ends that.
       if (prepared.inTransaction) gate.sessionChanged = true;
       await this.checkAfterPrepare(missedBefore, prepared.inTransaction);
-      const silent = origin.hasGtids && isTracked ? "empty" : "unknown";
+      const silent = hasGtids(origin.variables) && isTracked ? "empty" : "unknown";
       const logged = prepared.gtid === undefined ? silent : isGtid(prepared.gtid) ? prepared.gtid : "unknown";
+      if (logged === "empty" && watch instanceof FilterWatch) await watch.assertNothingToLog();
       return { vote: "yes", receipt: writeReceipt({ ...origin, logged }) };
     } catch (error) {
       gate.sessionChanged = true;
@@ -172,7 +176,7 @@ export class MysqlSession implements Session<PoolConnection> {
     // With autocommit off, reading the identity has begun a transaction.
     await connection.send("ROLLBACK AND NO CHAIN NO RELEASE");
     const database = databaseFingerprint(context.server.databaseId);
-    const origin = { database, server: serverFingerprint(variables), hasGtids: hasGtids(variables) };
+    const origin = { database, server: serverFingerprint(variables), variables };
     context.origins.set(connection.client, origin);
     return origin;
   }

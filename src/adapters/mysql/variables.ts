@@ -8,6 +8,12 @@ export type Product = "MariaDB" | "MySQL";
 const MIN_VERSION = { MariaDB: "10.5.2", MySQL: "8.0.30" };
 /** MariaDB, and MySQL's older plugin, say "master". */
 export const SEMI_SYNC_PREFIXES = ["rpl_semi_sync_source", "rpl_semi_sync_master"];
+/** On MariaDB each of these, unless it is 0, takes the place of wait_timeout inside a transaction. */
+export const IDLE_TIMEOUTS = [
+  "idle_transaction_timeout",
+  "idle_readonly_transaction_timeout",
+  "idle_write_transaction_timeout",
+];
 const NAMES = [
   ...["version", "wsrep_on", "xa_detach_on_prepare", "read_only", "innodb_read_only", "innodb_flush_log_at_trx_commit"],
   ...[
@@ -22,6 +28,8 @@ const NAMES = [
     "port",
   ],
   ...SEMI_SYNC_PREFIXES.map((prefix) => `${prefix}_enabled`),
+  "rpl_semi_sync_master_wait_no_slave",
+  ...IDLE_TIMEOUTS,
 ];
 
 export function readVariables(connection: MysqlConnection): Promise<Values> {
