@@ -28,8 +28,6 @@ export interface Session<Handle> extends Lease {
 
 export interface PreparedBranch {
   readonly id: string;
-  /** If the server's list is enough to make one. */
-  readonly receipt?: string;
 }
 
 /** What differs between database products. It has passed its start-up checks. */

@@ -16,8 +16,6 @@ export class SqlResource<Handle> implements Resource<Handle> {
   private opened: Database<Handle> | undefined;
   private readonly branches = new Map<string, Branch<Handle>>();
   private readonly traces = new Map<string, Trace>();
-  /** From the latest list of prepared branches, for a sweep whose coordinator sends no receipts. */
-  private listedReceipts = new Map<string, string | undefined>();
 
   constructor(
     private readonly openDatabase: () => Promise<Database<Handle>>,
@@ -86,9 +84,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
   }
 
   async recover(): Promise<string[]> {
-    const prepared = await this.database.listPrepared();
-    this.listedReceipts = new Map(prepared.map(({ id, receipt }) => [id, receipt]));
-    return prepared.map(({ id }) => id);
+    return (await this.database.listPrepared()).map(({ id }) => id);
   }
 
   async listRunning(): Promise<string[]> {
@@ -104,7 +100,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
 
   private receiptOf(branchId: string): string | undefined {
     const trace = this.traces.get(branchId);
-    return trace?.state === "prepared" ? trace.receipt : this.listedReceipts.get(branchId);
+    return trace?.state === "prepared" ? trace.receipt : undefined;
   }
 
   private remember(branchId: string, trace: Trace): void {

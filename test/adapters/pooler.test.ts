@@ -90,6 +90,13 @@ describeWithPgBouncer("behind PgBouncer in transaction mode", () => {
     expect((await pool.query("SELECT current_user")).rows).toEqual([{ current_user: "teller" }]);
   });
 
+  test("in session mode, a pool whose onConnect hook takes a role commits without direct", async () => {
+    const bank = await pooledBank({ mode: "session" });
+    const onConnect = (client) => client.query("SET ROLE tenant");
+    await (await bank.resource({}, bank.pool({ ...TELLER, onConnect }))).commits(add(5));
+    expect(await bank.balances()).toEqual([105, 100]);
+  });
+
   test("a rollback stops a running statement, which the pooler would let run on", async () => {
     const bank = await pooledBank({ poolSize: 1 });
     const { resource, begin } = await bank.resource({ direct: bank.direct }, bank.pool());

@@ -109,6 +109,46 @@ test("after a failover, a branch that had committed is done, and one that was lo
   );
 });
 
+test("after a failover and a restart, a branch that a sibling commits first is no heuristic outcome", async () => {
+  const bank = await withStandby(true);
+  const { resource, prepared } = await bank.resource({}, TELLER);
+  const { id, receipt } = await prepared(add(5));
+  await bank.failOver(bank.primary, bank.standby);
+  await bank.standby.restart();
+  const sibling = await bank.resource({}, TELLER);
+  expect(await verdictOf(() => resource.commit(id, receipt))).toBe("done");
+  await sibling.resource.recover();
+  for (const each of [sibling.resource, resource]) expect(await verdictOf(() => each.commit(id, receipt))).toBe("done");
+});
+
+test("a listed branch that a failover lost is rolled back, though its xid has been reused and committed", async () => {
+  const bank = await withStandby(false);
+  const [{ prepared }, { resource: sibling }] = [await bank.resource(), await bank.resource()];
+  await bank.standby.stop();
+  const { id, receipt } = await prepared(add(5));
+  await sibling.recover();
+  await bank.failOver(bank.primary, bank.standby);
+  await reuseXid(bank.standby, receipt);
+  expect(await verdictOf(() => sibling.rollback(id))).toBe("done");
+});
+
+test("a connected standby counts only if synchronous_standby_names names it, and asks for no more", async () => {
+  const bank = await withStandby(false);
+  const name = `REPLICA_${bank.standby.port}`;
+  const tooFew = [expect.stringContaining("every prepare will wait")];
+  for (const [names, warnings] of [
+    ["other", tooFew],
+    ["ANY 2 (*)", tooFew],
+    [`2 (${name}, other)`, tooFew],
+    [`first 1 ("an, other", "${name}")`, []],
+    [`other, ${name}`, []],
+    ["*", []],
+  ]) {
+    await reconfigure(bank.primary, "synchronous_standby_names", names);
+    expect([names, (await bank.resource({}, TELLER)).warnings]).toEqual([names, warnings]);
+  }
+});
+
 test("a server that has gone back to a copy of its files reports the branch, with no new timeline to show it", async () => {
   const bank = await withStandby(false);
   const { resource, prepared } = await bank.resource({}, TELLER);

@@ -7,7 +7,7 @@ import { widenXid } from "../../src/adapters/postgres/receipt";
 import { HeuristicError } from "../../src/client/errors";
 import { onTestEnd } from "../support/cleanup";
 import { proxyTo } from "../support/databases";
-import { eventually } from "../support/until";
+import { eventually, until } from "../support/until";
 import { adapterContract } from "./contract";
 import { add, POSTGRES, reconfigure, SCHEMA, useBanks } from "./products";
 
@@ -79,7 +79,7 @@ test("a cursor that is being read when its branch is rolled back fails, and can 
   await cursor.close();
 });
 
-test("a branch that a sweep has listed, and that is then ended the wrong way by hand, is a heuristic outcome", async () => {
+test("a branch that a sweep has listed, and that is then ended the wrong way by hand, is never called done", async () => {
   const bank = await newBank();
   const { prepared } = await bank.resource();
   const [lost, kept] = [await prepared(add(5, 1)), await prepared(add(5, 2))];
@@ -87,8 +87,72 @@ test("a branch that a sweep has listed, and that is then ended the wrong way by 
   await sibling.recover();
   await bank.query(`ROLLBACK PREPARED '${lost.id}'`);
   await bank.query(`COMMIT PREPARED '${kept.id}'`);
-  await expect(sibling.commit(lost.id)).rejects.toThrow(HeuristicError);
+  await expect(sibling.commit(lost.id)).rejects.toThrow("rolled back since it was listed");
+  await expect(sibling.commit(lost.id, lost.receipt)).rejects.toThrow(HeuristicError);
   await expect(sibling.rollback(kept.id)).rejects.toThrow(HeuristicError);
+});
+
+test("a listed branch that was too old to be read-only needs no receipt to be a heuristic outcome", async () => {
+  const bank = await newBank();
+  const { id } = await (await bank.resource()).prepared(add(5));
+  const { resource: sibling } = await bank.resource();
+  await until(
+    async () => (await bank.query("SELECT FROM pg_prepared_xacts WHERE prepared < now() - interval '3 s'"))[0],
+  );
+  await sibling.recover();
+  await bank.query(`ROLLBACK PREPARED '${id}'`);
+  await expect(sibling.commit(id)).rejects.toThrow(HeuristicError);
+});
+
+test("a read-only branch that a sweep lists in the moment that it is prepared is no heuristic outcome", async () => {
+  const bank = await newBank();
+  const network = await proxyTo(bank.server.port);
+  const [owner, { resource: sibling }] = [
+    await bank.resource({}, bank.pool({ port: network.port })),
+    await bank.resource(),
+  ];
+  const held = network.when("to-server", "ROLLBACK PREPARED", (connection) => connection.blackHole());
+  const vote = owner.prepared(add(5, 404));
+  const connection = await held;
+  const [id] = await sibling.recover();
+  connection.heal();
+  expect(await vote).toMatchObject({ id, vote: "read-only" });
+  await expect(sibling.commit(id)).rejects.toMatchObject({ code: "UNAVAILABLE" });
+});
+
+test.each(["pg_terminate_backend", "pg_current_snapshot"])(
+  "a user who may not call %s is warned, and still finishes another instance's branches",
+  async (name) => {
+    const bank = await newBank(`${SCHEMA}; ${POSTGRES.createUser(`no_${name}`)};
+      REVOKE EXECUTE ON FUNCTION ${name} FROM PUBLIC`);
+    onTestEnd(() => bank.query(`GRANT EXECUTE ON FUNCTION ${name} TO PUBLIC`));
+    const open = () => bank.resource({}, bank.pool({ user: `no_${name}`, password: "x" }));
+    const [{ prepared }, { resource, warnings }] = [await open(), await open()];
+    const { id } = await prepared(add(5));
+    expect(await resource.recover()).toEqual([id]);
+    await resource.rollback(id);
+    expect([await bank.prepared(), warnings]).toEqual([[], [expect.stringContaining(`FUNCTION ${name}`)]]);
+  },
+);
+
+test("the two sweeps share one connection, which leaves the rest of a user's limit to the pool", async () => {
+  const bank = await newBank(`${SCHEMA}; ${POSTGRES.createUser("sweeper", 2)}`);
+  const { resource, commits } = await bank.resource({}, bank.pool({ user: "sweeper", password: "x", max: 1 }));
+  await Promise.all([resource.recover(), resource.listRunning()]);
+  await commits(add(5));
+  expect(await bank.balances()).toEqual([105, 100]);
+});
+
+test("a connection that goes silent in the pool's onConnect hook does not hold up phase two for ever", async () => {
+  const bank = await newBank();
+  const network = await proxyTo(bank.server.port);
+  const pool = bank.pool({ port: network.port, onConnect: (client) => client.query("SET work_mem = '5MB'") });
+  const { resource, prepared } = await bank.resource({ controlConnections: 1, controlTimeoutMs: 2000 }, pool);
+  const { id, receipt } = await prepared(add(5));
+  void network.when("to-server", "work_mem", (connection) => connection.blackHole());
+  network.cut();
+  await eventually(() => resource.commit(id, receipt), 15_000);
+  expect(await bank.balances()).toEqual([105, 100]);
 });
 
 test("the catalogs' xid is widened on either side of a wraparound", () => {

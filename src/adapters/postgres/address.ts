@@ -1,7 +1,9 @@
-import { Pool, type PoolConfig } from "pg";
+import { type ClientBase, Pool, type PoolClient, type PoolConfig } from "pg";
 import { parse } from "pg-connection-string";
 import { UnanimError } from "../../client/errors";
+import { systemRuntime, within } from "../../runtime";
 import { PostgresConnection } from "./connection";
+import { Wire } from "./wire";
 
 /** A config with its connection string spelt out, as the driver reads it, so that one config can be laid over another. */
 function spelledOut({ connectionString, ...config }: PoolConfig): PoolConfig {
@@ -33,5 +35,11 @@ export function configOf(pool: Pool, direct?: string | PoolConfig): PoolConfig {
 /** A connection of the adapter's own. The driver's pool, with room for just this one, runs the config's hooks. */
 export function dial(config: PoolConfig, timeoutMs: number): Promise<PostgresConnection> {
   const own = { max: 1, min: 0, maxLifetimeSeconds: 0, connectionTimeoutMillis: timeoutMs, query_timeout: undefined };
-  return PostgresConnection.from(new Pool({ ...config, ...own }).on("error", () => undefined));
+  // The driver's time-out ends before this hook runs.
+  const onConnect = async (client: ClientBase): Promise<void> => {
+    if (await within(systemRuntime, timeoutMs, Promise.resolve(config.onConnect?.(client)))) return;
+    Wire.of(client as PoolClient).cut();
+    throw new UnanimError("UNAVAILABLE", `the pool's onConnect hook did not end within ${timeoutMs} ms`);
+  };
+  return PostgresConnection.from(new Pool({ ...config, ...own, onConnect }).on("error", () => undefined));
 }

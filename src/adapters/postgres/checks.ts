@@ -14,11 +14,11 @@ import { IDENTITY, isDirect, primaryFindings, TIMELINE } from "./backend";
 import type { PostgresConnection, Row } from "./connection";
 
 const MIN_VERSION = 130_000;
-const NEEDED_FUNCTIONS = ["pg_control_system()", "pg_xact_status(xid8)"];
+const NEEDED_FUNCTIONS = ["pg_control_system()", "pg_xact_status(xid8)", "pg_postmaster_start_time()"];
 /** A branch may take any role, and calls the first of these as that role. */
 const HISTORY_FUNCTIONS = [
   ...["pg_current_wal_insert_lsn()", "pg_walfile_name(pg_lsn)"],
-  ...["pg_last_wal_replay_lsn()", "pg_last_wal_receive_lsn()"],
+  ...["pg_last_wal_replay_lsn()", "pg_last_wal_receive_lsn()", "pg_current_snapshot()"],
 ];
 const SETTINGS = [
   ...["server_version_num", "server_version", "max_prepared_transactions", "fsync"],
@@ -32,6 +32,8 @@ export interface Inspection {
   readonly databaseId: string;
   /** Whether receipts can name the timeline and the position in it. */
   readonly showsHistory: boolean;
+  /** Whether the user may end backends at all. */
+  readonly mayTerminate: boolean;
   readonly findings: Finding[];
 }
 
@@ -45,7 +47,7 @@ export function skipsSync(fsync: string | null | undefined, settings: CheckSetti
 export async function inspectDatabase(connection: PostgresConnection, settings: CheckSettings): Promise<Inspection> {
   const rows = await connection.rows(`SELECT name, setting FROM pg_settings WHERE name = ANY ('{${SETTINGS.join()}}')`);
   const server: Row = Object.fromEntries(rows.map(({ name, setting }) => [String(name), setting ?? null]));
-  const unusable = { version: String(server.server_version), databaseId: "", showsHistory: false };
+  const unusable = { version: String(server.server_version), databaseId: "", showsHistory: false, mayTerminate: false };
   if (Number(server.server_version_num) < MIN_VERSION) {
     return {
       ...unusable,
@@ -58,14 +60,21 @@ export async function inspectDatabase(connection: PostgresConnection, settings: 
 
   const identity = await connection.row(`SELECT ${IDENTITY}`);
   const blind = await historyFinding(connection);
+  const powerless = await terminateFinding(connection);
   findings.push(
     ...primaryFindings(identity),
-    ...found([blind, await replicaFinding(connection, server), await unloggedFinding(connection)]),
+    ...found([blind, powerless, await replicaFinding(connection, server), await unloggedFinding(connection)]),
     ...found([
       connection.wire.isHeard && !isDirect(connection, identity) && behindPooler(settings.direct !== undefined),
     ]),
   );
-  return { version: unusable.version, databaseId: String(identity.id), showsHistory: !blind, findings };
+  return {
+    version: unusable.version,
+    databaseId: String(identity.id),
+    showsHistory: !blind,
+    mayTerminate: !powerless,
+    findings,
+  };
 }
 
 /** Checks the pool's own address against the one that `inspectDatabase` saw. The connection is of no use afterwards. */
@@ -127,6 +136,18 @@ async function missingPrivileges(connection: PostgresConnection): Promise<Findin
   );
 }
 
+async function terminateFinding(connection: PostgresConnection): Promise<Finding | false> {
+  // Its arguments differ between versions.
+  const [denied] =
+    (await connection.rowsIfAllowed(`SELECT quote_ident(current_user) AS login FROM pg_proc
+    WHERE proname = 'pg_terminate_backend' AND NOT has_function_privilege(oid, 'EXECUTE')`)) ?? [];
+  const problem = "an abort cannot end a running branch, whose locks then last until its deadline";
+  return (
+    denied !== undefined &&
+    warning("privileges", problem, `run GRANT EXECUTE ON FUNCTION pg_terminate_backend TO ${denied.login}`)
+  );
+}
+
 async function historyFinding(connection: PostgresConnection): Promise<Finding | undefined> {
   const problem = "a failover that loses a branch may go unreported";
   const denied = await connection.rows(`SELECT name FROM unnest('{${HISTORY_FUNCTIONS.join()}}'::text[]) AS name
@@ -142,8 +163,9 @@ async function historyFinding(connection: PostgresConnection): Promise<Finding |
 
 async function replicaFinding(connection: PostgresConnection, server: Row): Promise<Finding | false> {
   const standbys = await connection.rowsIfAllowed(
-    `SELECT pid FROM pg_stat_replication r
-      WHERE NOT EXISTS (SELECT FROM pg_replication_slots WHERE slot_type = 'logical' AND active_pid = r.pid)`,
+    `SELECT application_name AS name,
+      EXISTS (SELECT FROM pg_replication_slots WHERE slot_type = 'logical' AND active_pid = r.pid) AS logical
+      FROM pg_stat_replication r`,
   );
   if (!standbys)
     return warning(
@@ -152,10 +174,29 @@ async function replicaFinding(connection: PostgresConnection, server: Row): Prom
       "grant SELECT on pg_stat_replication and pg_replication_slots",
     );
   if (!server.synchronous_standby_names) {
-    return standbys.length > 0 && warning("replication", ASYNCHRONOUS_REPLICA, "set synchronous_standby_names");
+    return (
+      standbys.some(({ logical }) => logical === "f") &&
+      warning("replication", ASYNCHRONOUS_REPLICA, "set synchronous_standby_names")
+    );
   }
-  const problem = "synchronous_standby_names is set but no standby is connected, and every prepare will wait for one";
-  return standbys.length === 0 && warning("replication", problem, "start the standby");
+  const problem =
+    "too few of the standbys in synchronous_standby_names are connected, and every prepare will wait for them";
+  return (
+    !areEnough(
+      standbys.map(({ name }) => String(name)),
+      server.synchronous_standby_names,
+    ) && warning("replication", problem, "start them, or correct that setting")
+  );
+}
+
+/** Reads the setting itself, since the server shows few users which standbys count. */
+function areEnough(connected: string[], setting: string): boolean {
+  const [, needed = "1", list = setting] = /^\s*(?:any|first)?\s*(\d+)\s*\((.*)\)\s*$/is.exec(setting) ?? [];
+  const names = Array.from(
+    list.toLowerCase().matchAll(/"((?:[^"]|"")*)"|[^\s,]+/g),
+    ([bare, quoted]) => quoted?.replaceAll('""', '"') ?? bare,
+  );
+  return connected.filter((name) => names.includes("*") || names.includes(name.toLowerCase())).length >= Number(needed);
 }
 
 async function unloggedFinding(connection: PostgresConnection): Promise<Finding | false> {

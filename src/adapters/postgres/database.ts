@@ -2,7 +2,7 @@ import type { Pool, PoolClient } from "pg";
 import { systemRuntime, within } from "../../runtime";
 import { messageOf } from "../../text";
 import { Control } from "../control";
-import { closingOnFailure, type Database, type PreparedBranch } from "../database";
+import { closingOnFailure, type Database } from "../database";
 import { type Finding, refuseIfUnsafe, sentencesOf, warning } from "../findings";
 import type { Settings } from "../options";
 import { configOf, dial } from "./address";
@@ -14,9 +14,12 @@ import { finish } from "./finish";
 import { Receipts, widenXid } from "./receipt";
 import { listRunning, terminate } from "./running";
 import { PostgresSession } from "./session";
+import { Sightings } from "./sightings";
 
 /** A pooler whose backends all wait for a prepared branch must not keep the service from starting and finishing it. */
 const POOL_PATIENCE_MS = 2000;
+/** A read-only branch stays prepared for one round trip. */
+const READ_ONLY_LIFETIME = "3 s";
 
 /** All the start-up checks. `connection` is one of the adapter's own. */
 export async function inspect(connection: PostgresConnection, pool: Pool, settings: Settings): Promise<Inspection> {
@@ -48,14 +51,21 @@ async function inspectPoolAddress(pool: Pool, inspection: Inspection, finisher: 
 }
 
 /** Oldest first. */
-export async function listPrepared(connection: PostgresConnection, databaseId: string): Promise<PreparedBranch[]> {
-  const row = await connection.row(`SELECT ${IDENTITY}, pg_snapshot_xmax(pg_current_snapshot()) AS recent,
-    (SELECT json_agg(ARRAY[gid, transaction::text] ORDER BY prepared) FROM pg_prepared_xacts
-      WHERE database = current_database()) AS branches`);
+export async function listPrepared(
+  connection: PostgresConnection,
+  databaseId: string,
+  sightings?: Sightings,
+): Promise<string[]> {
+  const recent = sightings ? "pg_snapshot_xmax(pg_current_snapshot())" : "NULL";
+  const row = await connection.row(`SELECT ${IDENTITY}, ${recent} AS recent,
+    (SELECT json_agg(json_build_array(gid, transaction::text, prepared > now() - interval '${READ_ONLY_LIFETIME}')
+      ORDER BY prepared) FROM pg_prepared_xacts WHERE database = current_database()) AS branches`);
   assertPrimary(databaseId, row);
-  const receipts = new Receipts(databaseId);
-  const branches = JSON.parse(row.branches ?? "[]") as [id: string, xid: string][];
-  return branches.map(([id, xid]) => ({ id, receipt: receipts.write({ xid: widenXid(xid, String(row.recent)) }) }));
+  const branches = JSON.parse(row.branches ?? "[]") as [id: string, xid: string, isNew: boolean][];
+  for (const [id, xid, isNew] of branches) {
+    sightings?.add(id, { xid: widenXid(xid, String(row.recent)), boot: String(row.boot), mayBeReadOnly: isNew });
+  }
+  return branches.map(([id]) => id);
 }
 
 export async function openDatabase(pool: Pool, settings: Settings): Promise<Database<PoolClient>> {
@@ -74,15 +84,19 @@ export async function openDatabase(pool: Pool, settings: Settings): Promise<Data
     const inspection = await inspect(connection, pool, settings);
     refuseIfUnsafe("PostgreSQL", inspection.findings);
     dialler.databaseId = inspection.databaseId;
+    const sightings = inspection.showsHistory ? new Sightings() : undefined;
+    // A sibling may commit a branch that has survived a failover just before this process is told to.
+    dialler.onNewServer = (each) => listPrepared(each, inspection.databaseId, sightings);
     await dialler.greet(connection);
-    return inspection;
+    return { ...inspection, sightings };
   });
-  const { databaseId, showsHistory, findings } = await closingOnFailure({ close }, checked);
-  const receipts = new Receipts(databaseId);
+  const { databaseId, showsHistory, mayTerminate, sightings, findings } = await closingOnFailure({ close }, checked);
   const context = {
     databaseId,
     showsHistory,
-    receipts,
+    mayTerminate,
+    receipts: new Receipts(databaseId),
+    sightings,
     dialler,
     timeoutMs,
     settings,
@@ -95,8 +109,9 @@ export async function openDatabase(pool: Pool, settings: Settings): Promise<Data
     acquire: async (branchId) => new PostgresSession(branchId, await PostgresConnection.from(pool), context),
     finish: (branchId, ending, receipt) =>
       control.run((connection) => finish(connection, context, { branchId, ending, receipt })),
-    terminate: (branchId) => terminate(control, branchId),
-    listPrepared: () => control.run((connection) => listPrepared(connection, databaseId)),
+    terminate: (branchId) => terminate(context, branchId),
+    listPrepared: async () =>
+      (await control.run((connection) => listPrepared(connection, databaseId, sightings))).map((id) => ({ id })),
     listRunning: () => control.run((connection) => listRunning(connection, databaseId)),
     close,
   };

@@ -1,4 +1,4 @@
-import type { Pool } from "pg";
+import { escapeLiteral, type Pool } from "pg";
 import type { Dialler } from "../control";
 import type { Ending } from "../database";
 import type { Settings } from "../options";
@@ -24,6 +24,11 @@ export class PostgresDialler implements Dialler<PostgresConnection> {
   databaseId: string | undefined;
   /** Whether the latest connection went through a pooler. */
   isPooled: boolean | undefined;
+  /** As SQL: the role that these connections have through a pooler, and that a branch must prepare under. */
+  pooledRole = "DEFAULT";
+  /** Runs before any other work on a server that this process has not met since the server started. */
+  onNewServer: ((connection: PostgresConnection) => Promise<unknown>) | undefined;
+  private boot: string | null | undefined;
   private readonly sessions = new WeakMap<PostgresConnection, OwnSession>();
 
   constructor(
@@ -40,8 +45,16 @@ export class PostgresDialler implements Dialler<PostgresConnection> {
     const row = await connection.row(`SELECT ${IDENTITY},
       current_setting('server_version_num') AS version, current_setting('synchronous_commit') AS level`);
     assertPrimary(this.databaseId, row);
+    if (row.boot !== this.boot) await this.onNewServer?.(connection);
+    this.boot = row.boot;
     this.isPooled = !isDirect(connection, row);
-    if (this.isPooled) return;
+    if (this.isPooled) {
+      // With no hook to take one, a role could only be another client's leftover.
+      if (!this.pool.options.onConnect) return;
+      const [result] = await connection.send("SHOW role");
+      this.pooledRole = escapeLiteral(String(result?.rows[0]?.role));
+      return;
+    }
     const commitLevel = row.level === "remote_apply" ? row.level : "on";
     const reportsReadOnly = Number(row.version) >= REPORTS_READ_ONLY;
     const stayOpen = reportsReadOnly ? ";SET idle_session_timeout=0" : "";

@@ -7,6 +7,7 @@ import { type PostgresConnection, type Row, sqlState } from "./connection";
 import type { PostgresDialler } from "./dialler";
 import { HISTORY, HISTORY_GRANT, historyReaches } from "./history";
 import type { Receipt, Receipts } from "./receipt";
+import type { Sighting, Sightings } from "./sightings";
 import { proveReplicated } from "./standby";
 
 const NO_SUCH_BRANCH = "42704";
@@ -16,7 +17,9 @@ const XID_IN_THE_FUTURE = "22023";
 export interface FinishContext {
   readonly databaseId: string;
   readonly showsHistory: boolean;
+  readonly mayTerminate: boolean;
   readonly receipts: Receipts;
+  readonly sightings: Sightings | undefined;
   readonly dialler: PostgresDialler;
   readonly timeoutMs: number;
 }
@@ -31,15 +34,17 @@ export async function finish(
   const { waitsCutShort } = connection.wire;
   await dialler.setWaitFor(connection, ending);
   const wasThere = await end(connection, context, branchId, ending);
-  if (wasThere && dialler.hearsAll(connection) && connection.wire.waitsCutShort === waitsCutShort) return;
+  const waitedInFull = wasThere && dialler.ownsSession(connection) && connection.wire.waitsCutShort === waitsCutShort;
+  if (waitedInFull && dialler.hearsAll(connection)) return;
 
-  const claim = wasThere || receipt === undefined ? undefined : receipts.read(receipt);
+  const seen = context.sightings?.of(branchId);
+  const claim = wasThere ? undefined : receipt === undefined ? seen : receipts.read(receipt);
   const now = await observe(connection, context, claim);
   if (!wasThere && receipt !== undefined && !claim) throw preparedElsewhere(branchId, receipt);
-  if (claim?.xid) await confirmEnding(connection, now, { branchId, ending, claim });
+  if (claim?.xid) await confirmEnding(connection, now, { branchId, ending, claim, seen });
   // The commit may be this primary's alone, whether it was ours just now or an earlier one that we cannot ask.
-  if (ending === "commit" && now.synchronous === "t")
-    await proveReplicated(connection, now, branchId, context.timeoutMs);
+  if (ending === "commit" && now.synchronous === "t" && !waitedInFull)
+    await proveReplicated(connection, now, branchId, context);
 }
 
 /** False if the server has no such branch. */
@@ -98,10 +103,16 @@ async function observe(
 async function confirmEnding(
   connection: PostgresConnection,
   now: Row,
-  { branchId, ending, claim: { position } }: { branchId: string; ending: Ending; claim: Receipt },
+  { branchId, ending, claim, seen }: { branchId: string; ending: Ending; claim: Receipt; seen: Sighting | undefined },
 ): Promise<void> {
   const { status } = now;
-  const isOurs = position && now.timeline ? await historyReaches(connection, now, position) : status !== "future";
+  const { position } = claim;
+  const isSeenHere = seen?.xid === claim.xid && seen.boot === now.boot;
+  const hasNoReceipt = claim === seen;
+  // On another server, the xid that a sweep saw may be another transaction's by now.
+  if (ending === "rollback" && hasNoReceipt && !isSeenHere) return;
+  const isOurs =
+    isSeenHere || (position && now.timeline ? await historyReaches(connection, now, position) : status !== "future");
   if (isOurs !== false && status === "in progress") {
     throw new UnanimError("UNAVAILABLE", `${branchId} is still being finished`);
   }
@@ -110,6 +121,13 @@ async function confirmEnding(
     throw new HeuristicError(`${branchId} was to roll back, but has been committed in the database`);
   }
   if (isOurs === false) throw lostInFailover(branchId);
+  if (status === "aborted" && hasNoReceipt && seen.mayBeReadOnly) {
+    // Neither done nor heuristic. If the branch voted yes, the coordinator repeats the order with its receipt.
+    throw new UnanimError(
+      "UNAVAILABLE",
+      `${branchId} has been rolled back since it was listed, which is harmless if it voted read-only`,
+    );
+  }
   if (status === "aborted") {
     const how = position && now.boot !== position.boot ? ", by hand or by a failover that lost its prepare" : "";
     throw new HeuristicError(`${branchId} was to commit, but has been rolled back in the database${how}`);

@@ -18,7 +18,13 @@ export function applicationNameFor(ownName: string, branchId: string): string {
 }
 
 /** `orElse` picks out the backend in case the application has renamed it. */
-export function terminate(control: Control<PostgresConnection>, branchId: string, orElse = "false"): Promise<void> {
+export async function terminate(
+  { control, mayTerminate }: { control: Control<PostgresConnection>; mayTerminate: boolean },
+  branchId: string,
+  orElse = "false",
+): Promise<void> {
+  // The server's time-outs end the branch then. Should it still prepare, a sweep rolls it back.
+  if (!mayTerminate) return;
   const mark = literal(branchId.slice(-MAX_NAME_LENGTH));
   const select = `SELECT pg_terminate_backend(pid) FROM ${ACTIVITY}
     AND (substring(application_name FROM '[^ ]*$') = ${mark} OR ${orElse})`;

@@ -136,7 +136,7 @@ export class PostgresSession implements Session<PoolClient> {
   terminate(): Promise<void> {
     const { pid, started } = this.facts;
     const backend = this.isDirect ? `pid = ${Number(pid)} AND ${STARTED} = '${BigInt(started ?? 0)}'` : undefined;
-    return terminate(this.context.control, this.branchId, backend);
+    return terminate(this.context, this.branchId, backend);
   }
 
   release(): void {
@@ -150,7 +150,7 @@ export class PostgresSession implements Session<PoolClient> {
   private prepareStatements(): string {
     const { showsHistory, dialler } = this.context;
     // Through a pooler, phase two cannot take the branch's role. So the branch gives it up, once its deferred triggers have run.
-    const resetRole = dialler.isPooled ? "SET CONSTRAINTS ALL IMMEDIATE;SET LOCAL role TO DEFAULT;" : "";
+    const resetRole = dialler.isPooled ? `SET CONSTRAINTS ALL IMMEDIATE;SET LOCAL role TO ${dialler.pooledRole};` : "";
     const facts = `SELECT ${VOTE_FACTS}${showsHistory ? ",pg_catalog.pg_current_wal_insert_lsn() AS lsn" : ""};`;
     return `${resetRole}${WAIT_FOR_STANDBY}${facts}PREPARE TRANSACTION ${literal(this.branchId)}${this.spoilSharedBackend()}`;
   }

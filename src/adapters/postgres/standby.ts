@@ -15,10 +15,10 @@ export async function proveReplicated(
   connection: PostgresConnection,
   seen: Row,
   branchId: string,
-  timeoutMs: number,
+  { timeoutMs, mayTerminate }: { timeoutMs: number; mayTerminate: boolean },
 ): Promise<void> {
   // A backend that waits for the standby does not notice that its client has given up, so retries would fill the server.
-  const { allowed } = await connection.row(`SELECT count(pg_terminate_backend(pid)),
+  const { allowed } = await connection.row(`SELECT count(${mayTerminate ? "pg_terminate_backend(pid)" : "*"}),
       (SELECT bool_and(has_function_privilege(oid, 'EXECUTE')) FROM pg_proc WHERE proname = 'pg_logical_emit_message') AS allowed
     FROM pg_stat_get_activity(NULL) WHERE application_name = '${NAME}' AND pg_get_userbyid(usesysid) = session_user
       AND query_start < now() - interval '${timeoutMs} ms'`);

@@ -10,8 +10,7 @@ export async function surveyPostgres(config: PoolConfig, settings: Settings): Pr
   const control = new Control(new PostgresDialler(pool, settings), settings);
   try {
     const { version, databaseId, findings } = await control.run((connection) => inspect(connection, pool, settings));
-    const list = async (): Promise<string[]> =>
-      (await control.run((connection) => listPrepared(connection, databaseId))).map(({ id }) => id);
+    const list = (): Promise<string[]> => control.run((connection) => listPrepared(connection, databaseId));
     const canList = databaseId !== "" && !findings.some(({ check }) => check === "primary");
     return { product: "PostgreSQL", version, findings: [...findings, ...(canList ? await leftPrepared(list) : [])] };
   } finally {
