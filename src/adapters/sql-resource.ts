@@ -16,6 +16,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
   private opened: Database<Handle> | undefined;
   private readonly branches = new Map<string, Branch<Handle>>();
   private readonly traces = new Map<string, Trace>();
+  private lastListing: Promise<unknown> = Promise.resolve();
 
   constructor(
     private readonly openDatabase: () => Promise<Database<Handle>>,
@@ -84,11 +85,11 @@ export class SqlResource<Handle> implements Resource<Handle> {
   }
 
   async recover(): Promise<string[]> {
-    return (await this.database.listPrepared()).map(({ id }) => id);
+    return (await this.inTurn(() => this.database.listPrepared())).map(({ id }) => id);
   }
 
   async listRunning(): Promise<string[]> {
-    return (await this.database.listRunning()).filter((id) => !this.branches.has(id));
+    return (await this.inTurn(() => this.database.listRunning())).filter((id) => !this.branches.has(id));
   }
 
   async close(): Promise<void> {
@@ -96,6 +97,13 @@ export class SqlResource<Handle> implements Resource<Handle> {
     this.opened = undefined;
     await Promise.allSettled([...this.branches.values()].map((branch) => branch.abandon()));
     await database?.close();
+  }
+
+  /** The two sweeps start together. Side by side, they would keep a second control connection open for good. */
+  private inTurn<List>(list: () => Promise<List>): Promise<List> {
+    const listing = this.lastListing.then(list, list);
+    this.lastListing = listing;
+    return listing;
   }
 
   private receiptOf(branchId: string): string | undefined {

@@ -41,5 +41,6 @@ export function dial(config: PoolConfig, timeoutMs: number): Promise<PostgresCon
     Wire.of(client as PoolClient).cut();
     throw new UnanimError("UNAVAILABLE", `the pool's onConnect hook did not end within ${timeoutMs} ms`);
   };
+  // eslint-disable-next-line @typescript-eslint/no-misused-promises -- The driver awaits the hook, though its types do not say so.
   return PostgresConnection.from(new Pool({ ...config, ...own, onConnect }).on("error", () => undefined));
 }
