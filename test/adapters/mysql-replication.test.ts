@@ -136,6 +136,26 @@ function suite(product) {
   });
 
   if (product === MYSQL) {
+    test("a branch that prepares on the fenced primary is rolled back once, whether or not the replica got it", async () => {
+      const bank = await withReplica(false);
+      const { primary, replica } = bank;
+      const { resource, begin, commits } = await bank.resource({}, { ...TELLER, connectionLimit: 2 });
+      const [replicated, late] = [await begin(), await begin()];
+      await replicated.db.query(add(5, 1));
+      await late.db.query(add(5, 2));
+      await primary.fence();
+      await expect(replicated.prepare()).rejects.toThrow("it is read-only");
+      await replica.caughtUpWith(primary);
+      await replica.promote();
+      await expect(late.prepare()).rejects.toThrow("it is read-only");
+      for (const { id } of [replicated, late]) await expect(resource.rollback(id)).rejects.toThrow("it is read-only");
+      bank.address.retarget(replica.port);
+      for (const { id } of [replicated, late]) await resource.rollback(id);
+      await commits("UPDATE accounts SET balance = balance + 1");
+      await primary.follow(replica);
+      expect([await bank.balances(primary), await primary.query("XA RECOVER")]).toEqual([[101, 101], []]);
+    }, 120_000);
+
     test("a filter that the user may not see makes a no of a branch whose writes it leaves out", async () => {
       const bank = await movableBank(product, { binlog_ignore_db: "bank" });
       await bank.primary.query(`${product.createUser("teller")}; GRANT INSERT, DELETE ON * TO teller`, "bank");

@@ -124,6 +124,11 @@ export class MysqlConnection extends PooledConnection<PoolConnection> {
     return read().finally(() => this.send(`SET ${restore}`));
   }
 
+  /** Frees its place in the pool, and stays open until it is discarded. */
+  leavePool(): void {
+    (this.client as { _removeFromPool?(): void })._removeFromPool?.();
+  }
+
   protected sayGoodbye(): Promise<void> {
     const { _pool: pool } = this.client as { _pool?: Pool };
     return new Promise((resolve) => (pool ? pool.end(() => resolve()) : resolve()));

@@ -6,6 +6,7 @@ import { isApplyingAnother } from "./checks";
 import { isOn, type MysqlConnection, type Values } from "./connection";
 import { databaseFingerprint, isGtid, readReceipt, serverFingerprint } from "./receipt";
 import type { Server } from "./server";
+import { productOf } from "./variables";
 
 interface Lineage {
   /** Whether the server has the transaction. */
@@ -27,8 +28,7 @@ export async function assertWasHere(
   if (server === undefined || logged === "empty") return;
 
   const isSameServer = server === serverFingerprint(variables);
-  const read = product === "MySQL" ? mysqlLineage : mariadbLineage;
-  const lineage = isGtid(logged) ? await read(connection, logged, variables) : undefined;
+  const lineage = isGtid(logged) ? await lineageOf(connection, variables, logged) : undefined;
   // Without an identity, a stranger's word would be as good as a promoted replica's.
   if (!isSameServer && !(database && own) && !lineage?.descends) throw preparedElsewhere(branchId, receipt);
   if (lineage ? lineage.holds : isSameServer) return;
@@ -38,6 +38,12 @@ export async function assertWasHere(
     throw new UnanimError("UNAVAILABLE", `${branchId} is not on this server, which is still applying another's log`);
   }
   throw lineage ? lostInFailover(branchId) : goneAfterFailover(branchId, "turn GTIDs on so that next time it can");
+}
+
+export function lineageOf(connection: MysqlConnection, variables: Values, gtid: string): Promise<Lineage> {
+  return productOf(variables) === "MySQL"
+    ? mysqlLineage(connection, gtid)
+    : mariadbLineage(connection, gtid, variables);
 }
 
 async function mysqlLineage(connection: MysqlConnection, gtid: string): Promise<Lineage> {

@@ -8,6 +8,7 @@ import type { StatementGate } from "../statement-gate";
 import { FilterWatch } from "./binlog-filter";
 import { BulkInsertWatch } from "./bulk-insert";
 import { except, type MysqlConnection, type Status, type Values } from "./connection";
+import { rollBackOnFenced } from "./fenced";
 import { MysqlHandle } from "./handle";
 import { databaseFingerprint, isGtid, serverFingerprint, writeReceipt } from "./receipt";
 import { notReplicated, readCounters } from "./semi-sync";
@@ -55,6 +56,9 @@ export class MysqlSession implements Session<PoolConnection> {
   private readonly xid: string;
   private begun: Begun | undefined;
   private ending: Promise<Status> | undefined;
+  /** Of the prepare, which a replica may have from then on. */
+  private gtid: string | undefined;
+  private isHandedOver = false;
 
   constructor(
     private readonly branchId: string,
@@ -95,6 +99,7 @@ export class MysqlSession implements Session<PoolConnection> {
     try {
       const missedBefore = await context.server.missedSoFar(connection);
       const prepared = await this.sendPrepare();
+      if (prepared.gtid !== undefined && isGtid(prepared.gtid)) this.gtid = prepared.gtid;
       // A check that a failed statement set is reported only now.
       bulkInserts?.answered(prepared);
       bulkInserts?.assertNothingUndone();
@@ -102,7 +107,7 @@ export class MysqlSession implements Session<PoolConnection> {
       if (prepared.inTransaction) gate.sessionChanged = true;
       await this.checkAfterPrepare(missedBefore, prepared.inTransaction);
       const silent = hasGtids(origin.variables) && isTracked ? "empty" : "unknown";
-      const logged = prepared.gtid === undefined ? silent : isGtid(prepared.gtid) ? prepared.gtid : "unknown";
+      const logged = prepared.gtid === undefined ? silent : (this.gtid ?? "unknown");
       if (logged === "empty" && watch instanceof FilterWatch) await watch.assertNothingToLog();
       return { vote: "yes", receipt: writeReceipt({ ...origin, logged }) };
     } catch (error) {
@@ -112,10 +117,18 @@ export class MysqlSession implements Session<PoolConnection> {
   }
 
   async rollback(): Promise<void> {
+    const { connection, xid, gtid } = this;
+    const { variables } = this.begun as Begun;
+    if (gtid !== undefined && (await connection.row(`${IS_WRITABLE} AS writable`)).writable !== "1") {
+      // The branch's own idle time-out could close the connection too soon.
+      await connection.send("SET wait_timeout=DEFAULT");
+      this.isHandedOver = true;
+      return void rollBackOnFenced(connection, this.context, { xid, gtid });
+    }
     // A deadlock's victim refuses to end, but does roll back.
     await this.end().catch(() => undefined);
-    await this.connection.send(`XA ROLLBACK ${this.xid}`);
-    await this.connection.send((this.begun as Begun).variables.leaving());
+    await connection.send(`XA ROLLBACK ${xid}`);
+    await connection.send(variables.leaving());
   }
 
   terminate(): Promise<void> {
@@ -123,11 +136,11 @@ export class MysqlSession implements Session<PoolConnection> {
   }
 
   release(): void {
-    this.connection.release();
+    if (!this.isHandedOver) this.connection.release();
   }
 
   discard(): void {
-    this.connection.discard();
+    if (!this.isHandedOver) this.connection.discard();
   }
 
   private end(): Promise<Status> {

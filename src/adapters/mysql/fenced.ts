@@ -1,0 +1,42 @@
+import { UnanimError } from "../../client/errors";
+import { sleep, systemRuntime, within } from "../../runtime";
+import type { MysqlConnection } from "./connection";
+import { lineageOf } from "./history";
+import type { SessionContext } from "./session";
+
+/** How long a switchover may take to move the address. */
+const SUCCESSOR_WAIT_MS = 10_000;
+const POLL_MS = 250;
+
+/**
+ * Takes over the connection of a branch that is prepared on a primary which has since been fenced. If the successor got the
+ * prepare, it is rolled back there, and a second rollback here would stop this server when it comes to replicate that one.
+ * If not, no other connection will ever reach the branch. Never rejects.
+ */
+export async function rollBackOnFenced(
+  connection: MysqlConnection,
+  context: SessionContext,
+  { xid, gtid }: { xid: string; gtid: string },
+): Promise<void> {
+  connection.leavePool();
+  if (!(await successorHolds(context, gtid))) {
+    const rollback = connection.send(`XA ROLLBACK ${xid}`).catch(() => undefined);
+    await within(systemRuntime, context.settings.controlTimeoutMs, rollback);
+  }
+  connection.discard();
+}
+
+/** False also if no writable primary is found in time. */
+async function successorHolds({ control, server }: SessionContext, gtid: string): Promise<boolean> {
+  for (const giveUpAt = systemRuntime.now() + SUCCESSOR_WAIT_MS; systemRuntime.now() < giveUpAt;) {
+    try {
+      return await control.run(
+        async (primary) => (await lineageOf(primary, await server.assertPrimary(primary), gtid)).holds,
+      );
+    } catch (error) {
+      if (error instanceof UnanimError && error.code === "CLOSED") break;
+      await sleep(systemRuntime, POLL_MS);
+    }
+  }
+  return false;
+}
