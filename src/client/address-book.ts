@@ -12,6 +12,7 @@ const TRIES_PER_PATIENCE = 4;
 export class AddressBook {
   /** Named by redirects, newest first. */
   private learned: string[] = [];
+  private lastConnected: string | undefined;
   private readonly tried = new Set<string>();
   private readonly silences = new Map<string, number>();
   private redirectsThisRound = 0;
@@ -37,10 +38,16 @@ export class AddressBook {
 
   /** When this connection ends, the others are tried first. */
   connected(url: string): void {
+    this.lastConnected = url;
     this.newRound();
     this.pauseMs = FIRST_PAUSE_MS;
     this.tried.add(url);
     this.silences.clear();
+  }
+
+  /** Every address that is known, beginning with the one that served last. */
+  likeliestFirst(): string[] {
+    return [...new Set([...(this.lastConnected ? [this.lastConnected] : []), ...this.known()])];
   }
 
   wasSilent(url: string): void {

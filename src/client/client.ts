@@ -49,7 +49,7 @@ export class UnanimClient implements Client {
         this.transactions.tick(now);
       },
     });
-    this.noVotes = new NoVotes(this.connection, () => new Connection(addresses, surroundings.transport, this.settings));
+    this.noVotes = new NoVotes(this.connection);
   }
 
   transaction<Value>(work: Work<{ readonly id: string }, Value>, options: TransactionOptions = {}): Promise<Value> {

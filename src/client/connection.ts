@@ -77,6 +77,11 @@ export class Connection {
     this.stream?.send(operation);
   }
 
+  /** A separate connection, which starts from what this one has learnt of where the coordinator is. */
+  another(): Connection {
+    return new Connection(this.addresses.likeliestFirst(), this.transport, this.settings);
+  }
+
   close(): void {
     this.closed = true;
     this.ticker?.cancel();

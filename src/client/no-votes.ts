@@ -13,10 +13,7 @@ export class NoVotes {
   private spare: Connection | undefined;
   private spareUsers = 0;
 
-  constructor(
-    private readonly connection: Connection,
-    private readonly dial: () => Connection,
-  ) {}
+  constructor(private readonly connection: Connection) {}
 
   /** Resolves when the vote has been heard, or cannot be. */
   async send(vote: VoteRequest): Promise<void> {
@@ -28,7 +25,7 @@ export class NoVotes {
   }
 
   private async sendAfterClose(vote: VoteRequest): Promise<void> {
-    const spare = (this.spare ??= this.dial());
+    const spare = (this.spare ??= this.connection.another());
     this.spareUsers++;
     await spare.call({ vote }, AFTER_CLOSE_TIMEOUT_MS).catch(() => undefined);
     if (--this.spareUsers > 0) return;

@@ -1,3 +1,4 @@
+import { migrate, pairInProcess } from "../replication/pair";
 import { clientOf, memoryParticipant } from "../support/client";
 import { inProcess } from "../support/coordinator";
 import { proxyTo } from "../support/databases";
@@ -61,6 +62,18 @@ test("a no that is lost with its stream is sent again before the branch rejects"
   await stock.close();
   void proxy.when("to-server", "participant is closed", (connection) => connection.cut());
   expect(await swallow((id) => stock.branch(id, put(2)))).toEqual(["CLOSED", "ABORTED"]);
+});
+
+test("a closed client sends its no to the coordinator that it last reached, even if that was never listed", async () => {
+  const { primary, standby } = await pairInProcess();
+  const b = clientOf(primary.address);
+  const stock = await memoryParticipant(b, "stock");
+  await migrate(primary);
+  await until(() => b.transaction(() => stock.branch(put(1))).then(() => true));
+  await primary.stop();
+  await b.close();
+  const swallowing = clientOf(standby.address).transaction(() => stock.branch(put(2)).catch(() => undefined));
+  await expect(swallowing).rejects.toMatchObject({ code: "ABORTED", resource: "stock" });
 });
 
 test("a branch whose no cannot be heard still rejects", async () => {
