@@ -24,7 +24,7 @@ export function parseString(text: string): ParsedString {
   const [place, pairs] = isUrl ? parseUrl(text.replace(SCHEME, "")) : [{}, keywordPairs(text)];
   const parameters: Parameters = { ...place, ...Object.fromEntries(pairs.filter(([name]) => isKeyword(name))) };
   for (const name of PUBLIC) {
-    const runsOn = /password\s*=|:\/\//i.test(parameters[name] ?? "");
+    const runsOn = /(?:password|pwd)\s*=|:\/\//i.test(parameters[name] ?? "");
     if (runsOn) throw refused(`the value of ${name} runs into another parameter; ${SHAPE}`);
   }
   return { isUrl, parameters, unknown: describeUnknown(pairs) };
@@ -49,8 +49,9 @@ function parseUrl(text: string): [Parameters, Pair[]] {
   const [user, password] = splitAt(authority.slice(0, Math.max(0, hostsAt - 1)), ":");
   const [place, query] = splitAt(text.slice(hostsAt), "?");
   const [hostList, dbname] = splitAt(place, "/");
-  // This is what a bare "/" in a password leaves.
-  if (dbname.includes("@") && authority.includes(":")) throw refused(SHAPE);
+  // A bare "/" in a password, or one too many after the scheme, leaves the password's closing "@" behind the hosts.
+  const lastAt = text.lastIndexOf("@", queryAt);
+  if (lastAt >= hostsAt && text.slice(0, lastAt).includes(":")) throw refused(SHAPE);
 
   const addresses = hostList.split(",").map((address) => {
     const [, bracketed, name, port = ""] = /^(?:\[([^\]]+)\]|([^:[]*))(?::(.*))?$/s.exec(address) ?? [];
@@ -60,8 +61,6 @@ function parseUrl(text: string): [Parameters, Pair[]] {
   const [host, port] = [addresses.map(({ host }) => host).join(), addresses.map(({ port }) => port).join()];
   const given = Object.entries({ user, password, host, port, dbname }).filter(([, value]) => value !== "");
   const pairs = query.split("&").filter(Boolean).map(queryPair);
-  // And this is what a bare "/" and then a "?" leave.
-  if (queryAt === undefined && query.includes("@") && hostsAt === 0) throw refused(SHAPE);
   return [
     Object.fromEntries(given.map(([name, value]) => [name, decode(value)])),
     pairs.filter(([, value]) => value !== ""),

@@ -3,6 +3,7 @@ import { chmodSync, chownSync, copyFileSync, mkdtempSync, rmSync, statSync, writ
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { inspect, promisify } from "node:util";
+import fc from "fast-check";
 import { Client } from "pg";
 import { findProgram } from "../../scripts/rig/find-program";
 import { freePort } from "../../scripts/rig/ports";
@@ -216,6 +217,9 @@ test.each([
 test.each([
   [`postgres://u:12/${SECRET}@db/x`, /percent-encode/],
   [`postgres://u:12/a?${SECRET}=b@db/x`, /percent-encode/],
+  [`postgres:///u:${SECRET}@db/x`, /must look like/],
+  [`postgres://u:a@${SECRET}/b?c@db/x`, /percent-encode/],
+  [`host=db;pwd=${SECRET}`, /host runs into/],
   [`postgres://u:${SECRET}/x`, /port must be a number/],
   [`password=a ${SECRET}=b`, /part of the password/],
   [`postgres://db/x&password=${SECRET}`, /dbname runs into/],
@@ -239,6 +243,21 @@ test.each([
 ])("%j is refused, with the cause and no password", (text, cause) => {
   expect(() => new PostgresUrl(text, { HOME: sockets })).toThrow(cause);
   expect(() => new PostgresUrl(text, { HOME: sockets })).not.toThrow(SECRET);
+});
+
+test("no part of a password that was not percent-encoded is taken for a host or a database", () => {
+  const password = fc.array(fc.constantFrom(SECRET, "12", ..."@/?:#&=,[] "), { minLength: 1 });
+  const ending = fc.constantFrom("", "/x", ":1/x", "/x?sslmode=require", "?application_name=a@b");
+  const property = fc.property(password, ending, (parts, rest) => {
+    let output;
+    try {
+      output = new PostgresUrl(`postgres://u:${parts.join("")}@db${rest}`, {});
+    } catch (error) {
+      return void expect(error.message).not.toContain(SECRET);
+    }
+    expect(output.shown).toBe(`postgres://u@db${rest.split("?")[0]}`);
+  });
+  fc.assert(property, { seed: 1, numRuns: 5000 });
 });
 
 test("the server and the commands take a socket's folder, and find the primary among several hosts", async () => {
