@@ -1,4 +1,5 @@
 import { execFileSync } from "node:child_process";
+import { clientOf, memoryParticipant, memoryResource } from "../support/client";
 import { inProcess, serve, unanim } from "../support/coordinator";
 import { eventually } from "../support/until";
 import { caller } from "./caller";
@@ -34,6 +35,19 @@ test("a commit whose participant has left is listed, explained and cleared by th
 
   await (await app.attach("stock", "stock-2")).answer(branchIds[1]);
   expect(await show(id)).toMatchObject({ state: "committed", stuck: false, branches: [] });
+});
+
+test("a commit that waits for its own database says why the attached participants will not do", async () => {
+  const { server, show } = await stage();
+  const client = clientOf(server.address);
+  const named = Object.assign(memoryResource(), { open: async () => ({ databaseId: "db-1" }) });
+  const stock = await memoryParticipant(client, "stock", named);
+  await memoryParticipant(client, "stock");
+  const transaction = await client.begin();
+  await stock.branch(transaction.id, (rows: any) => rows.push(1));
+  await stock.close();
+  await transaction.commit({ applyWaitMs: 0 });
+  expect((await show(transaction.id)).diagnosis).toMatch(/of "stock" can apply that: none names .* "db-1"/);
 });
 
 test("only an undecided transaction can be aborted, and its initiator learns who did it", async () => {

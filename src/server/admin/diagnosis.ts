@@ -67,8 +67,12 @@ function committing(scene: Scene, { id, branches }: Transaction): Finding {
   }
   const [missing] = unserved;
   if (missing) {
+    const lack =
+      scene.protocol.roster.of(missing.resource).size > 0
+        ? `${quote(missing.resource)} can apply that: none names the branch's database, ${quote(missing.databaseId)}`
+        : `${resourcesOf(unserved)} is attached to apply that`;
     return {
-      diagnosis: `Committed, but no participant of ${resourcesOf(unserved)} is attached to apply that.`,
+      diagnosis: `Committed, but no participant of ${lack}.`,
       remedies: [
         remedy(
           `Start any instance of the service that owns ${quote(missing.resource)}; it finishes the commit. See it attach:`,
