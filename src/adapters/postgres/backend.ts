@@ -26,6 +26,8 @@ export const TIMELINE =
   "CASE WHEN NOT pg_is_in_recovery() THEN left(pg_walfile_name(pg_current_wal_insert_lsn()), 8) END";
 
 export const READ_ONLY = "default_transaction_read_only";
+/** From this version on, the server tells a client when it has been made read-only. */
+export const REPORTS_READ_ONLY = 140_000;
 
 export function primaryFindings(row: Row): Finding[] {
   return found([

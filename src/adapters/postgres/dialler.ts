@@ -3,12 +3,10 @@ import type { Dialler } from "../control";
 import type { Ending } from "../database";
 import type { Settings } from "../options";
 import { configOf, dial } from "./address";
-import { assertPrimary, IDENTITY, isDirect, READ_ONLY } from "./backend";
+import { assertPrimary, IDENTITY, isDirect, READ_ONLY, REPORTS_READ_ONLY } from "./backend";
 import type { PostgresConnection } from "./connection";
 
 const TOO_MANY_CONNECTIONS = "53300";
-/** From this version on, the server tells a client when it has been made read-only. */
-const REPORTS_READ_ONLY = 140_000;
 
 /** The state of a connection that has its backend to itself. Through a pooler, a session's settings would reach other clients. */
 interface OwnSession {

@@ -14,6 +14,7 @@ import {
   isDirect,
   microseconds,
   READ_ONLY,
+  REPORTS_READ_ONLY,
   setting,
   TIMELINE,
 } from "./backend";
@@ -80,18 +81,19 @@ export class PostgresSession implements Session<PoolClient> {
     });
     // In a transaction of its own, since a query in the branch's would fix its snapshot and isolation level.
     const lookAgain = backend.isDirect ? "" : `BEGIN;${AS_LOGIN}SELECT ${this.serverColumns()};ROLLBACK;`;
+    const isReported = wire.isHeard && Number(backend.facts.version) >= REPORTS_READ_ONLY;
     const results = await connection.send(
       `${lookAgain}BEGIN${isolationLevel ? ` ISOLATION LEVEL ${isolationLevel}` : ""};${timeouts.join("")}` +
         `SET LOCAL application_name=${applicationNameFor(backend.facts.name ?? "", branchId)};` +
         // Lasts as long as this very transaction, so `prepare` can tell if another has taken its place.
-        `SET LOCAL unanim.branch=${literal(branchId)}`,
+        `SET LOCAL unanim.branch=${literal(branchId)}${isReported ? "" : `;SHOW ${READ_ONLY}`}`,
     );
     // The connection may have come back with a BEGIN still on its way.
     if ((wire.previousStatus ?? "I") !== "I") throw insideTransaction();
     if (!backend.isDirect) {
       this.facts = results.find(({ command }) => command === "SELECT")?.rows[0] ?? {};
       assertPrimary(context.databaseId, this.facts);
-    } else if (this.isFenced(wire.reported.get(READ_ONLY))) {
+    } else if (this.isFenced(isReported ? wire.reported.get(READ_ONLY) : results.at(-1)?.rows[0]?.[READ_ONLY])) {
       throw becameReadOnly();
     }
     this.gate = gate;
@@ -193,7 +195,8 @@ export class PostgresSession implements Session<PoolClient> {
     // AS_LOGIN has lifted the statement time-out, so that one is read first.
     const results = await connection.send(`SELECT ${TIMEOUTS.map((name) => `${setting(name)} AS ${name}`).join()};
       ${AS_LOGIN}SELECT ${this.serverColumns()}, (SELECT ${STARTED} FROM pg_stat_get_activity(pg_backend_pid())) AS started,
-      current_setting('application_name') AS name, current_setting('standard_conforming_strings') AS conforming`);
+      current_setting('server_version_num') AS version, current_setting('application_name') AS name,
+      current_setting('standard_conforming_strings') AS conforming`);
     if ((connection.transactionStatus ?? "I") !== "I") throw insideTransaction();
     const facts = { ...results[0]?.rows[0], ...results.at(-1)?.rows[0] };
     assertPrimary(context.databaseId, facts);
