@@ -87,6 +87,9 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
   ],
   "a branch rejects before its no is heard": [["client/branch.ts", "await this.noVoteHeard;", ""]],
   "a closed client sends no vote": [["client/no-votes.ts", "await this.sendAfterClose(vote);", ";"]],
+  "a closed client forgets where the coordinator has moved": [
+    ["client/connection.ts", "this.addresses.likeliestFirst()", "this.addresses.listed"],
+  ],
   "a sibling that names no database finishes any branch": [
     [
       "protocol/roster.ts",

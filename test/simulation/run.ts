@@ -2,6 +2,7 @@ import { Application } from "./application";
 import { Calm } from "./calm";
 import { cluster } from "./cluster";
 import type { Deployment } from "./deployment";
+import { closedAfterMove } from "./drills/closed-after-move";
 import { deletedLog } from "./drills/deleted-log";
 import { detachTwice } from "./drills/detach-twice";
 import { Drill } from "./drills/drill";
@@ -24,6 +25,7 @@ const DRILLS = {
   "detach twice": detachTwice,
   "idle checkpoint": idleCheckpoint,
   "two leaders": twoLeaders,
+  "closed after a move": closedAfterMove,
 };
 
 /** One run: perhaps a drill, then transactions in a storm of faults, and then a calm. It throws if anything is wrong. */

@@ -29,9 +29,15 @@ const MUST_FOLLOW = [
   "lost branch reported",
   "resolution refused",
   "detach refused",
-  ...["frozen owner", "slow order", "deleted log", "detach twice", "idle checkpoint", "two leaders"].map(
-    (name) => `drill: ${name}`,
-  ),
+  ...[
+    "frozen owner",
+    "slow order",
+    "deleted log",
+    "detach twice",
+    "idle checkpoint",
+    "two leaders",
+    "closed after a move",
+  ].map((name) => `drill: ${name}`),
 ];
 
 test("through 500 seeds of faults no transaction splits, no answer is wrong and nothing stays prepared", async () => {

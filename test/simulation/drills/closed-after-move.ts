@@ -1,0 +1,28 @@
+import { Application } from "../application";
+import { StandbyPair } from "../standby";
+import type { Drill } from "./drill";
+
+/** A client that knows its coordinator only from a redirect is closed, and then gets work. Its no must still be heard. */
+export async function closedAfterMove(drill: Drill): Promise<boolean> {
+  const { setting, deployment, applications } = drill;
+  const [, stock] = setting.databases;
+  if (!(deployment instanceof StandbyPair) || stock.naming !== "all") return false;
+  const [former, successor] = deployment.servers;
+  const service = new Application(setting, "redirected", [former.name], [stock], []);
+  service.start();
+  await drill.expect("the service attaches", () => service.isReady);
+  deployment.faults.migration();
+  await drill.expect("the successor serves", () => successor.serving);
+  await drill.wait("the service follows the redirect", service.client.begin({ timeoutMs: 100 }));
+  former.keepDown();
+
+  const transaction = await drill.begin(applications[0]);
+  await drill.wait("the client closes", service.client.close());
+  await drill.write(service, stock, transaction).catch(() => undefined);
+  setting.referee.saw(transaction.id, "abort", "a branch of a closed client failed");
+  const outcome = await drill.wait("the coordinator answers", applications[0].client.outcome(transaction.id));
+  if (outcome !== "aborted") throw new Error(`split: ${transaction.id} can commit without its failed branch`);
+  service.keepDown();
+  former.start();
+  return true;
+}
