@@ -26,10 +26,6 @@ export interface Session<Handle> extends Lease {
   terminate(): Promise<void>;
 }
 
-export interface PreparedBranch {
-  readonly id: string;
-}
-
 /** What differs between database products. It has passed its start-up checks. */
 export interface Database<Handle> {
   readonly id: string | undefined;
@@ -39,7 +35,7 @@ export interface Database<Handle> {
   finish(branchId: string, ending: Ending, receipt: string | undefined): Promise<void>;
   /** Ends the connection on which any process still runs this branch, and waits until it is gone. */
   terminate(branchId: string): Promise<void>;
-  listPrepared(): Promise<PreparedBranch[]>;
+  listPrepared(): Promise<string[]>;
   /** The branches that have been running for a while, as far as the server shows them. */
   listRunning(): Promise<string[]>;
   close(): Promise<void>;

@@ -85,7 +85,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
   }
 
   async recover(): Promise<string[]> {
-    return (await this.inTurn(() => this.database.listPrepared())).map(({ id }) => id);
+    return this.inTurn(() => this.database.listPrepared());
   }
 
   async listRunning(): Promise<string[]> {

@@ -120,7 +120,7 @@ test("a read-only branch that a sweep lists in the moment that it is prepared is
   await expect(sibling.commit(id)).rejects.toMatchObject({ code: "UNAVAILABLE" });
 });
 
-test.each(["pg_terminate_backend", "pg_current_snapshot"])(
+test.each(["pg_terminate_backend", "pg_current_snapshot", "pg_postmaster_start_time"])(
   "a user who may not call %s is warned, and still finishes another instance's branches",
   async (name) => {
     const bank = await newBank(`${SCHEMA}; ${POSTGRES.createUser(`no_${name}`)};
@@ -132,8 +132,24 @@ test.each(["pg_terminate_backend", "pg_current_snapshot"])(
     expect(await resource.recover()).toEqual([id]);
     await resource.rollback(id);
     expect([await bank.prepared(), warnings]).toEqual([[], [expect.stringContaining(`FUNCTION ${name}`)]]);
+    const kept = await prepared(add(7));
+    for (let round = 0; round < 2; round++) await resource.commit(kept.id, kept.receipt);
+    expect(await bank.balances()).toEqual([107, 100]);
   },
 );
+
+test("a branch that makes its own session read-only is not taken for a fence, and hides none", async () => {
+  const bank = await newBank();
+  const { commits, begin } = await bank.resource();
+  const work = `${add(5)}; SET SESSION CHARACTERISTICS AS TRANSACTION READ ONLY`;
+  await commits(work);
+  const { db, prepare } = await begin();
+  await db.query(work);
+  onTestEnd(() => reconfigure(bank.server, "default_transaction_read_only", "off"));
+  await reconfigure(bank.server, "default_transaction_read_only", "on");
+  await expect(prepare()).rejects.toThrow("has been made read-only");
+  expect(await bank.balances()).toEqual([105, 100]);
+});
 
 test("the two sweeps share one connection, which leaves the rest of a user's limit to the pool", async () => {
   const bank = await newBank(`${SCHEMA}; ${POSTGRES.createUser("sweeper", 2)}`);

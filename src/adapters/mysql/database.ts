@@ -53,7 +53,7 @@ export async function openDatabase(pool: Pool, settings: MysqlSettings): Promise
     listPrepared: () =>
       control.run(async (connection) => {
         await server.assertPrimary(connection);
-        return (await listPrepared(connection)).map((id) => ({ id }));
+        return listPrepared(connection);
       }),
     listRunning: runningBranches(control, server),
     close: () => control.close(),

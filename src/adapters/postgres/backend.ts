@@ -18,8 +18,12 @@ export const IDENTITY = `
   pg_is_in_recovery() AS standby,
   CASE WHEN current_setting('default_transaction_read_only') = 'on' THEN (SELECT source IN ('configuration file', 'command line')
     FROM pg_settings WHERE name = 'default_transaction_read_only') END AS fenced,
-  ${microseconds("pg_postmaster_start_time()")} AS boot,
   pg_backend_pid() AS pid`;
+
+/** A further column, which tells one run of a server from every other. It is null where the user may not see the history. */
+export function bootColumn(showsHistory: boolean): string {
+  return `${showsHistory ? microseconds("pg_postmaster_start_time()") : "NULL"} AS boot`;
+}
 
 /** The timeline on which the server writes. Each promotion starts a new one. */
 export const TIMELINE =

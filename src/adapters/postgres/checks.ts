@@ -14,11 +14,11 @@ import { IDENTITY, isDirect, primaryFindings, TIMELINE } from "./backend";
 import type { PostgresConnection, Row } from "./connection";
 
 const MIN_VERSION = 130_000;
-const NEEDED_FUNCTIONS = ["pg_control_system()", "pg_xact_status(xid8)", "pg_postmaster_start_time()"];
+const NEEDED_FUNCTIONS = ["pg_control_system()", "pg_xact_status(xid8)"];
 /** A branch may take any role, and calls the first of these as that role. */
 const HISTORY_FUNCTIONS = [
   ...["pg_current_wal_insert_lsn()", "pg_walfile_name(pg_lsn)"],
-  ...["pg_last_wal_replay_lsn()", "pg_last_wal_receive_lsn()", "pg_current_snapshot()"],
+  ...["pg_last_wal_replay_lsn()", "pg_last_wal_receive_lsn()", "pg_current_snapshot()", "pg_postmaster_start_time()"],
 ];
 const SETTINGS = [
   ...["server_version_num", "server_version", "max_prepared_transactions", "fsync"],

@@ -6,7 +6,7 @@ import { closingOnFailure, type Database } from "../database";
 import { type Finding, refuseIfUnsafe, sentencesOf, warning } from "../findings";
 import type { Settings } from "../options";
 import { configOf, dial } from "./address";
-import { assertPrimary, IDENTITY } from "./backend";
+import { assertPrimary, bootColumn, IDENTITY } from "./backend";
 import { inspectDatabase, type Inspection, inspectPool } from "./checks";
 import { PostgresConnection } from "./connection";
 import { PostgresDialler } from "./dialler";
@@ -57,7 +57,7 @@ export async function listPrepared(
   sightings?: Sightings,
 ): Promise<string[]> {
   const recent = sightings ? "pg_snapshot_xmax(pg_current_snapshot())" : "NULL";
-  const row = await connection.row(`SELECT ${IDENTITY}, ${recent} AS recent,
+  const row = await connection.row(`SELECT ${IDENTITY}, ${bootColumn(sightings !== undefined)}, ${recent} AS recent,
     (SELECT json_agg(json_build_array(gid, transaction::text, prepared > now() - interval '${READ_ONLY_LIFETIME}')
       ORDER BY prepared) FROM pg_prepared_xacts WHERE database = current_database()) AS branches`);
   assertPrimary(databaseId, row);
@@ -86,7 +86,7 @@ export async function openDatabase(pool: Pool, settings: Settings): Promise<Data
     dialler.databaseId = inspection.databaseId;
     const sightings = inspection.showsHistory ? new Sightings() : undefined;
     // A sibling may commit a branch that has survived a failover just before this process is told to.
-    dialler.onNewServer = (each) => listPrepared(each, inspection.databaseId, sightings);
+    if (sightings) dialler.onNewServer = (each) => listPrepared(each, inspection.databaseId, sightings);
     await dialler.greet(connection);
     return { ...inspection, sightings };
   });
@@ -110,8 +110,7 @@ export async function openDatabase(pool: Pool, settings: Settings): Promise<Data
     finish: (branchId, ending, receipt) =>
       control.run((connection) => finish(connection, context, { branchId, ending, receipt })),
     terminate: (branchId) => terminate(context, branchId),
-    listPrepared: async () =>
-      (await control.run((connection) => listPrepared(connection, databaseId, sightings))).map((id) => ({ id })),
+    listPrepared: () => control.run((connection) => listPrepared(connection, databaseId, sightings)),
     listRunning: () => control.run((connection) => listRunning(connection, databaseId)),
     close,
   };

@@ -3,7 +3,7 @@ import type { Dialler } from "../control";
 import type { Ending } from "../database";
 import type { Settings } from "../options";
 import { configOf, dial } from "./address";
-import { assertPrimary, IDENTITY, isDirect, READ_ONLY, REPORTS_READ_ONLY } from "./backend";
+import { assertPrimary, bootColumn, IDENTITY, isDirect, READ_ONLY, REPORTS_READ_ONLY } from "./backend";
 import type { PostgresConnection } from "./connection";
 
 const TOO_MANY_CONNECTIONS = "53300";
@@ -40,7 +40,7 @@ export class PostgresDialler implements Dialler<PostgresConnection> {
 
   async greet(connection: PostgresConnection): Promise<void> {
     if (this.databaseId === undefined) return;
-    const row = await connection.row(`SELECT ${IDENTITY},
+    const row = await connection.row(`SELECT ${IDENTITY}, ${bootColumn(this.onNewServer !== undefined)},
       current_setting('server_version_num') AS version, current_setting('synchronous_commit') AS level`);
     assertPrimary(this.databaseId, row);
     if (row.boot !== this.boot) await this.onNewServer?.(connection);

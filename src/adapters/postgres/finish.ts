@@ -2,7 +2,7 @@ import { escapeIdentifier } from "pg";
 import { HeuristicError, UnanimError } from "../../client/errors";
 import { quote } from "../../text";
 import { type Ending, goneAfterFailover, literal, lostInFailover, preparedElsewhere } from "../database";
-import { assertPrimary, IDENTITY } from "./backend";
+import { assertPrimary, bootColumn, IDENTITY } from "./backend";
 import { type PostgresConnection, type Row, sqlState } from "./connection";
 import type { PostgresDialler } from "./dialler";
 import { HISTORY, HISTORY_GRANT, historyReaches } from "./history";
@@ -84,7 +84,8 @@ async function observe(
   claim: Receipt | undefined,
 ): Promise<Row> {
   const history = claim?.position && context.showsHistory ? `, ${HISTORY}` : "";
-  const select = `SELECT ${IDENTITY}, current_setting('synchronous_standby_names') <> '' AS synchronous`;
+  const select = `SELECT ${IDENTITY}, ${bootColumn(context.showsHistory)},
+    current_setting('synchronous_standby_names') <> '' AS synchronous`;
   const row = await connection
     .row(`${select}${history}${claim?.xid ? `, pg_xact_status('${claim.xid}') AS status` : ""}`)
     .catch(async (error: unknown) => {

@@ -4,7 +4,7 @@ import { TIMELINE } from "./backend";
 import type { PostgresConnection, Row } from "./connection";
 import type { Position } from "./receipt";
 
-/** The columns for `historyReaches`, beside those of `IDENTITY`. */
+/** The columns for `historyReaches`, beside `bootColumn`. */
 export const HISTORY = `${TIMELINE} AS timeline, pg_current_wal_insert_lsn() AS inserted,
   pg_last_wal_replay_lsn() AS replayed, pg_last_wal_receive_lsn() AS received`;
 

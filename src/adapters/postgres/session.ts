@@ -10,6 +10,7 @@ import type { StatementGate } from "../statement-gate";
 import {
   assertPrimary,
   becameReadOnly,
+  bootColumn,
   IDENTITY,
   isDirect,
   microseconds,
@@ -120,7 +121,7 @@ export class PostgresSession implements Session<PoolClient> {
       if (connection.wire.waitsCutShort !== waitsCutShort) throw notReplicated("the prepare");
       refuseIfUnsafe("PostgreSQL", found([skipsSync(fsync, context.settings)]));
       const isStale = this.isDirect && systemRuntime.now() - sentAt > SLOW_PREPARE_MS;
-      if (this.isFenced(isStale ? await this.askReadOnly() : readOnly)) throw becameReadOnly();
+      if (this.isFenced(isStale || gate.sessionChanged ? await this.askReadOnly() : readOnly)) throw becameReadOnly();
     } catch (error) {
       gate.sessionChanged = true;
       throw error;
@@ -182,12 +183,13 @@ export class PostgresSession implements Session<PoolClient> {
     return readOnly === "on" && this.facts.fenced !== "f";
   }
 
+  /** The value that the session would have without a SET of its own. */
   private async askReadOnly(): Promise<string | null | undefined> {
-    return (await this.connection.send(`SHOW ${READ_ONLY}`))[0]?.rows[0]?.[READ_ONLY];
+    return (await this.connection.row(`SELECT reset_val FROM pg_settings WHERE name = '${READ_ONLY}'`)).reset_val;
   }
 
   private serverColumns(): string {
-    return `${IDENTITY}${this.context.showsHistory ? `, ${TIMELINE} AS timeline` : ""}`;
+    return `${IDENTITY}${this.context.showsHistory ? `, ${bootColumn(true)}, ${TIMELINE} AS timeline` : ""}`;
   }
 
   private async inspect(): Promise<Backend> {

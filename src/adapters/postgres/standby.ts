@@ -1,5 +1,5 @@
 import { UnanimError } from "../../client/errors";
-import { microseconds } from "./backend";
+import { bootColumn } from "./backend";
 import { notReplicated, type PostgresConnection, type Row, WAIT_FOR_STANDBY } from "./connection";
 
 const NAME = "unanim: waiting for the standby";
@@ -15,7 +15,7 @@ export async function proveReplicated(
   connection: PostgresConnection,
   seen: Row,
   branchId: string,
-  { timeoutMs, mayTerminate }: { timeoutMs: number; mayTerminate: boolean },
+  { timeoutMs, mayTerminate, showsHistory }: { timeoutMs: number; mayTerminate: boolean; showsHistory: boolean },
 ): Promise<void> {
   // A backend that waits for the standby does not notice that its client has given up, so retries would fill the server.
   const { allowed } = await connection.row(`SELECT count(${mayTerminate ? "pg_terminate_backend(pid)" : "*"}),
@@ -25,7 +25,7 @@ export async function proveReplicated(
   const { waitsCutShort } = connection.wire;
   const { boot } = await connection.row(
     `SET TRANSACTION READ WRITE;SET LOCAL application_name='${NAME}';${WAIT_FOR_STANDBY}
-    SELECT ${allowed === "t" ? MESSAGE : LARGE_OBJECT}, ${microseconds("pg_postmaster_start_time()")} AS boot`,
+    SELECT ${allowed === "t" ? MESSAGE : LARGE_OBJECT}, ${bootColumn(showsHistory)}`,
   );
   if (connection.wire.waitsCutShort !== waitsCutShort) throw notReplicated(`the commit of ${branchId}`);
   if (boot !== seen.boot)
