@@ -8,6 +8,7 @@ export type Row = Record<string, string | null>;
 
 // The application may have set parsers of its own, even for text.
 const AS_TEXT = { getTypeParser: () => String };
+const GIVES_ROWS = /SELECT|SHOW/;
 /** A broken connection, a shutdown, an idle time-out. The severity says so too, but in the server's language. */
 const ENDS_SESSION = /^(08|57P|25P0[34])/;
 /** No privilege, no such thing, not supported, not in this state, no such file. */
@@ -16,8 +17,9 @@ const REFUSED = /^(42|0A|55|58P01|XX000)/;
 /** Starts a request whose statements run as the login user, whatever the session has set. All of it ends with the request. */
 export const AS_LOGIN = "SET LOCAL ROLE NONE;SET LOCAL search_path=pg_catalog,pg_temp;SET LOCAL statement_timeout=0;";
 
-/** Makes the transaction's end wait for the synchronous standby, and lets the warning through if that wait is cut short. */
-export const WAIT_FOR_STANDBY = "SET LOCAL synchronous_commit=on;SET LOCAL client_min_messages=warning;";
+/** Two values to select. They make the transaction's end wait for the synchronous standby, and warn if that is cut short. */
+export const WAIT_FOR_STANDBY =
+  "pg_catalog.set_config('synchronous_commit','on',true),pg_catalog.set_config('client_min_messages','warning',true)";
 
 /** The SQLSTATE of an error after which the session goes on. */
 export function sqlState(error: unknown): string | undefined {
@@ -51,10 +53,10 @@ export class PostgresConnection extends PooledConnection<PoolClient> {
 
   /** Sends the statements in one round trip, and gives a result for each. */
   send(text: string): Promise<QueryResult<Row>[]> {
+    // The driver is slow to copy a config, and only rows need one.
+    const query = GIVES_ROWS.test(text) ? { text, types: AS_TEXT } : text;
     return this.request((done) =>
-      this.client.query<Row>({ text, types: AS_TEXT }, (error, result) =>
-        done(error, Array.isArray(result) ? result : [result]),
-      ),
+      this.client.query<Row>(query, (error, result) => done(error, Array.isArray(result) ? result : [result])),
     );
   }
 

@@ -49,10 +49,17 @@ const TIMEOUTS = ["lock_timeout", "statement_timeout", "idle_in_transaction_sess
 /** A backend reads new settings between requests, so after a prepare this slow it is asked again whether it is read-only. */
 const SLOW_PREPARE_MS = 50;
 
-const VOTE_FACTS =
-  "pg_catalog.pg_current_xact_id_if_assigned() AS xid,current_setting('unanim.branch',true) AS branch," +
-  "current_setting('transaction_isolation') AS isolation,current_setting('fsync') AS fsync," +
-  `current_setting('${READ_ONLY}') AS read_only`;
+/** Selected as one value with commas between, which costs both sides less than a column each. */
+function voteFacts(showsHistory: boolean): string {
+  const facts = [
+    "pg_catalog.pg_current_xact_id_if_assigned()",
+    showsHistory ? "pg_catalog.pg_current_wal_insert_lsn()" : "NULL",
+    ...["transaction_isolation", "fsync", READ_ONLY].map((name) => `current_setting('${name}')`),
+    "current_setting('unanim.branch',true)",
+  ];
+  return `SELECT pg_catalog.format('%s,%s,%s,%s,%s,%s',${facts.join()},${WAIT_FOR_STANDBY}) AS facts;`;
+}
+const VOTE_FACTS = { withHistory: voteFacts(true), without: voteFacts(false) };
 
 export class PostgresSession implements Session<PoolClient> {
   readonly reused: boolean;
@@ -110,8 +117,8 @@ export class PostgresSession implements Session<PoolClient> {
     const results = await connection.send(this.prepareStatements()).catch((error: unknown) => {
       throw sqlState(error) === IN_FAILED_TRANSACTION ? (gate.recentError ?? error) : error;
     });
-    const told = results.find(({ command }) => command === "SELECT")?.rows[0] ?? {};
-    const { xid, branch, isolation, fsync, read_only: readOnly, lsn } = told;
+    const told = results.find(({ command }) => command === "SELECT")?.rows[0]?.facts ?? "";
+    const [xid = "", lsn, isolation, fsync, readOnly, branch] = told.split(",");
     try {
       if (!results.some(({ command }) => command === "PREPARE") || branch !== this.branchId) {
         const message =
@@ -129,7 +136,7 @@ export class PostgresSession implements Session<PoolClient> {
     // Serializable reads are protected only if their transaction commits.
     if (!xid && isolation !== "serializable" && (await this.endReadOnly())) return { vote: "read-only" };
     const position = lsn ? { timeline: String(facts.timeline), lsn, boot: String(facts.boot) } : undefined;
-    return { vote: "yes", receipt: context.receipts.write({ xid: xid ?? "", position }) };
+    return { vote: "yes", receipt: context.receipts.write({ xid, position }) };
   }
 
   async rollback(): Promise<void> {
@@ -154,8 +161,8 @@ export class PostgresSession implements Session<PoolClient> {
     const { showsHistory, dialler } = this.context;
     // Through a pooler, phase two cannot take the branch's role. So the branch gives it up, once its deferred triggers have run.
     const resetRole = dialler.isPooled ? `SET CONSTRAINTS ALL IMMEDIATE;SET LOCAL role TO ${dialler.pooledRole};` : "";
-    const facts = `SELECT ${VOTE_FACTS}${showsHistory ? ",pg_catalog.pg_current_wal_insert_lsn() AS lsn" : ""};`;
-    return `${resetRole}${WAIT_FOR_STANDBY}${facts}PREPARE TRANSACTION ${literal(this.branchId)}${this.spoilSharedBackend()}`;
+    const facts = showsHistory ? VOTE_FACTS.withHistory : VOTE_FACTS.without;
+    return `${resetRole}${facts}PREPARE TRANSACTION ${literal(this.branchId)}${this.spoilSharedBackend()}`;
   }
 
   /**

@@ -24,8 +24,8 @@ export async function proveReplicated(
       AND query_start < now() - interval '${timeoutMs} ms'`);
   const { waitsCutShort } = connection.wire;
   const { boot } = await connection.row(
-    `SET TRANSACTION READ WRITE;SET LOCAL application_name='${NAME}';${WAIT_FOR_STANDBY}
-    SELECT ${allowed === "t" ? MESSAGE : LARGE_OBJECT}, ${bootColumn(showsHistory)}`,
+    `SET TRANSACTION READ WRITE;SET LOCAL application_name='${NAME}';
+    SELECT ${WAIT_FOR_STANDBY}, ${allowed === "t" ? MESSAGE : LARGE_OBJECT}, ${bootColumn(showsHistory)}`,
   );
   if (connection.wire.waitsCutShort !== waitsCutShort) throw notReplicated(`the commit of ${branchId}`);
   if (boot !== seen.boot)
