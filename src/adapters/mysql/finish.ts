@@ -58,7 +58,7 @@ async function sendIfWritable(
   server: Server,
   statement: string,
 ): Promise<string | undefined> {
-  const { condition, semiSync } = server.expectation;
+  const { condition, semiSync } = server.expectation();
   if (await unlessGuarded(connection.send(`SET autocommit=${guarded(condition, "TRUE")};${statement}`)))
     return semiSync;
   const variables = await server.assertWritable(connection);

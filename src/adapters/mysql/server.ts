@@ -16,6 +16,8 @@ import {
 
 /** No guard can name the variables of a plugin that is yet to be installed, so the list is read again this often. */
 const VARIABLES_LAST_MS = 1000;
+/** One statement reads it early, so that those of a busy service do not all read it at once. */
+const READ_EARLY_MS = 750;
 /** A value that the variable does not take; no such variable. */
 const GUARD_FAILED = [1231, 1193];
 
@@ -36,6 +38,7 @@ export function unlessGuarded<Result>(request: Promise<Result>): Promise<Result 
 export class Server {
   readonly product: Product;
   private readAt = systemRuntime.now();
+  private isReadingEarly = false;
 
   constructor(
     readonly databaseId: string | undefined,
@@ -47,12 +50,12 @@ export class Server {
   }
 
   /** True on a writable server whose semi-synchronous replication is enabled, or not, as `semiSync` says. */
-  get expectation(): { condition: string; semiSync: string | undefined } {
+  expectation(): { condition: string; semiSync: string | undefined } {
     const { variables } = this;
     const known = SEMI_SYNC_PREFIXES.map((prefix) => `${prefix}_enabled`).filter((name) => name in variables);
     const same = known.map((name) => ` AND @@${name}=${Number(isOn(variables[name]))}`).join("");
-    const isFresh = systemRuntime.now() - this.readAt < VARIABLES_LAST_MS;
-    return { condition: isFresh ? IS_WRITABLE + same : "FALSE", semiSync: semiSyncPrefix(variables) };
+    const isComplete = known.length > 0 || !this.isTimeToRead();
+    return { condition: isComplete ? IS_WRITABLE + same : "FALSE", semiSync: semiSyncPrefix(variables) };
   }
 
   /** Gives the variables, or throws unless the connection is to a writable server. */
@@ -62,6 +65,7 @@ export class Server {
     refuseIfUnsafe(this.product, primaryFindings(variables));
     this.variables = variables;
     this.readAt = readAt;
+    this.isReadingEarly = false;
     return variables;
   }
 
@@ -83,5 +87,12 @@ export class Server {
   /** Whether a write that has just been answered, with `missedSoFar` read before it, has reached a replica. */
   wasAcknowledged({ isOn, missed }: Counters, missedBefore: number): boolean {
     return isOn && (this.product === "MySQL" || missed === missedBefore);
+  }
+
+  private isTimeToRead(): boolean {
+    const ageMs = systemRuntime.now() - this.readAt;
+    if (ageMs < (this.isReadingEarly ? VARIABLES_LAST_MS : READ_EARLY_MS)) return false;
+    this.isReadingEarly = true;
+    return true;
   }
 }

@@ -163,7 +163,7 @@ export class MysqlSession implements Session<PoolConnection> {
     const { connection } = this;
     const { server, settings } = this.context;
     const { variables } = this.begun as Begun;
-    const expected = server.expectation;
+    const expected = server.expectation();
     const leaving = variables.leaving(`${expected.condition} AND ${isDurable(settings)}`);
     let { semiSync } = expected;
     if (isTied || !(await unlessGuarded(connection.send(leaving)))) {
