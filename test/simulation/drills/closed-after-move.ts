@@ -13,8 +13,10 @@ export async function closedAfterMove(drill: Drill): Promise<boolean> {
   await drill.expect("the service attaches", () => service.isReady);
   deployment.faults.migration();
   await drill.expect("the successor serves", () => successor.serving);
-  await drill.wait("the service follows the redirect", service.client.begin({ timeoutMs: 100 }));
-  former.keepDown();
+  await drill.wait("the service follows the redirect", (await drill.begin(service)).rollback());
+  await drill.expect("the former primary follows", () => !deployment.unready());
+  await drill.wait("the service is connected", service.client.outcome(setting.referee.transactionIds[0]));
+  setting.network.block(service.name, former.name, 60_000);
 
   const transaction = await drill.begin(applications[0]);
   await drill.wait("the client closes", service.client.close());
@@ -23,6 +25,5 @@ export async function closedAfterMove(drill: Drill): Promise<boolean> {
   const outcome = await drill.wait("the coordinator answers", applications[0].client.outcome(transaction.id));
   if (outcome !== "aborted") throw new Error(`split: ${transaction.id} can commit without its failed branch`);
   service.keepDown();
-  former.start();
   return true;
 }
