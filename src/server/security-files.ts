@@ -42,8 +42,13 @@ export function loadTls({ tlsCertFile, tlsKeyFile, tlsClientCaFile }: TlsFiles):
   return tls;
 }
 
-export function fingerprintsIn(pem = ""): string[] {
-  return (pem.match(PEM_CERTIFICATE) ?? []).map((block) => new X509Certificate(block).fingerprint256);
+/** Each once, in the order of the text. */
+export function certificatesIn(pem = ""): X509Certificate[] {
+  return [...new Set(pem.match(PEM_CERTIFICATE))].map((block) => new X509Certificate(block));
+}
+
+export function fingerprintsIn(pem?: string): string[] {
+  return certificatesIn(pem).map((certificate) => certificate.fingerprint256);
 }
 
 function readCertificates(what: string, file: string): string {

@@ -1,9 +1,10 @@
+import type { X509Certificate } from "node:crypto";
 import type { PeerCertificate } from "node:tls";
 import { Refusal } from "../refusal";
 import { type Address, formatAddress, isLoopback } from "../rpc/address";
 import { certificateProof, type Credentials, parseCredentials, tokenProof } from "./credentials-file";
 import { ANYONE, type Identity } from "./identity";
-import { loadTls, readSetting, type ServerTls, type TlsFiles } from "./security-files";
+import { certificatesIn, loadTls, readSetting, type ServerTls, type TlsFiles } from "./security-files";
 
 export interface SecurityOptions extends TlsFiles {
   readonly credentialsFile?: string;
@@ -16,6 +17,16 @@ export interface Proofs {
   readonly token?: string;
   /** Only a certificate that TLS has verified. */
   readonly certificate?: PeerCertificate;
+}
+
+export interface CertificateExpiry {
+  /** `server` is the server's own certificate, and `chain` one that it sends along. */
+  readonly use: "server" | "chain" | "client-authority";
+  readonly subject: string;
+  /** Tells a renewed authority from the old one, which has the same subject. */
+  readonly serialNumber: string;
+  /** In milliseconds since 1970. */
+  readonly expiresAt: number;
 }
 
 interface Material {
@@ -39,6 +50,26 @@ export class Security {
 
   get requiresCredentials(): boolean {
     return this.material.credentials !== undefined;
+  }
+
+  /** One for each line of the credentials file, so a name may recur with other rights. Undefined without that file. */
+  get identities(): readonly Identity[] | undefined {
+    const { credentials } = this.material;
+    return credentials && [...credentials.values()];
+  }
+
+  /** Of every certificate now in use. Empty without TLS. */
+  get certificateExpiries(): CertificateExpiry[] {
+    const expiryOf = (use: CertificateExpiry["use"], certificate: X509Certificate): CertificateExpiry => ({
+      use,
+      subject: (certificate.subject ?? "").replaceAll("\n", ", "),
+      serialNumber: certificate.serialNumber,
+      expiresAt: Date.parse(certificate.validTo),
+    });
+    return [
+      ...certificatesIn(this.tls?.cert).map((certificate, at) => expiryOf(at === 0 ? "server" : "chain", certificate)),
+      ...certificatesIn(this.tls?.ca).map((certificate) => expiryOf("client-authority", certificate)),
+    ];
   }
 
   /** Whether strangers on other hosts could call or listen in at this address. */
