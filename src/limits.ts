@@ -1,4 +1,4 @@
-import { Refusal } from "./refusal";
+import { Refusal, type RefusalCode } from "./refusal";
 
 const KIB = 1024;
 const MIB = 1024 * KIB;
@@ -32,6 +32,7 @@ export const LIMITS = {
   maxRetriesInFlight: { default: 512, bounds: "unanswered commands at which a participant gets no more retries" },
   maxHeuristics: { default: 10_000, bounds: "heuristic outcomes that nobody has dismissed" },
   maxUnknownBranches: { default: 10_000, bounds: "unknown branches listed for operators" },
+  maxOwedRollbacks: { default: 10_000, bounds: "unacknowledged rollbacks that are listed and sent again" },
   maxAbortReasons: { default: 10_000, bounds: "recent aborts whose reason is remembered" },
   maxReplicationBufferBytes: { default: 64 * MIB, bounds: "batches kept for a standby that is catching up" },
   maxBackups: { default: 4, bounds: "backups in progress" },
@@ -59,12 +60,20 @@ export function resolveLimits(chosen: Partial<Limits> = {}): Limits {
   return Object.fromEntries(entries) as Limits;
 }
 
+function overLimit(limit: LimitName, code: RefusalCode, message: string): Refusal {
+  return Object.assign(new Refusal(code, message), { limit });
+}
+
 export function exhausted(limits: Limits, name: LimitName): Refusal {
-  return new Refusal("RESOURCE_EXHAUSTED", `the limit ${name} (${limits[name]}) is reached: ${LIMITS[name].bounds}`);
+  return overLimit(
+    name,
+    "RESOURCE_EXHAUSTED",
+    `the limit ${name} (${limits[name]}) is reached: ${LIMITS[name].bounds}`,
+  );
 }
 
 export function tooLarge(limits: Limits, name: LimitName, what: string, size: number): Refusal {
-  return new Refusal("INVALID_ARGUMENT", `${what} (${size}) is over the limit ${name} (${limits[name]})`);
+  return overLimit(name, "INVALID_ARGUMENT", `${what} (${size}) is over the limit ${name} (${limits[name]})`);
 }
 
 /** The refusal for a text that is over its limit, if it is. */

@@ -11,6 +11,8 @@ export type RefusalCode =
 /** A request that is turned down for a reason its caller should hear. Any other error in a server is a fault. */
 export class Refusal extends Error {
   override name = "Refusal";
+  /** The name of the limit that the request ran into, if that is the reason. */
+  limit?: string;
 
   constructor(
     readonly code: RefusalCode,

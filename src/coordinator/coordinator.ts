@@ -15,6 +15,8 @@ const DELIVERY_GRACE_MS = 250;
 
 export interface CoordinatorObserver extends Observer {
   batchWritten?(batch: { records: number; bytes: number; syncMs: number }): void;
+  /** `reason` is the name of a limit, or else a gRPC status code. A caller that is not on file is "anonymous". */
+  refused?(callerName: string, reason: string): void;
 }
 
 export interface CoordinatorSettings {
@@ -96,6 +98,10 @@ export class Coordinator {
 
   get logger(): Logger {
     return this.settings.logger;
+  }
+
+  get observer(): CoordinatorObserver {
+    return this.settings.observer;
   }
 
   get isStopped(): boolean {

@@ -3,6 +3,7 @@ import { quote, truncate } from "../text";
 import { Agenda } from "./agenda";
 import { Delivery } from "./delivery";
 import type { Ledger } from "./ledger";
+import type { OwedRollbacks } from "./owed-rollbacks";
 import { type AcknowledgeRequest, checkName, checkTransactionId, findBranch, transactionIdOf } from "./requests";
 import { Rollbacks } from "./rollbacks";
 import { canFinish, type Participant, type Roster } from "./roster";
@@ -33,6 +34,7 @@ export class PhaseTwo {
     private readonly world: World,
     private readonly ledger: Ledger,
     private readonly roster: Roster,
+    private readonly owedRollbacks: OwedRollbacks,
   ) {
     this.delivery = new Delivery(world, roster);
     this.rollbacks = new Rollbacks(world, roster);
@@ -59,7 +61,9 @@ export class PhaseTwo {
     this.world.observer.decided?.(transaction);
     for (const branch of transaction.branches) {
       const mayHoldWork = branch.vote === undefined || branch.vote === "yes";
-      if (mayHoldWork && this.rollbacks.start(branch)) branch.progress = "owed";
+      if (!mayHoldWork) continue;
+      if (this.rollbacks.start(branch)) branch.progress = "owed";
+      else this.owedRollbacks.add(branch);
     }
     this.advance(transaction);
   }
@@ -115,6 +119,9 @@ export class PhaseTwo {
     if (completion === "heuristic") {
       this.ledger.heuristics.record({ branchId, resource, action, detail, reportedAt: this.world.clock.wallClock() });
     }
+    if (action === "rollback") {
+      this.owedRollbacks.acknowledge(request, detail, (owed) => this.fitSenders(owed, senders) !== undefined);
+    }
     if (branch && fit) this.applyAcknowledgement(branch, completion, detail, fit);
     return completion === "heuristic";
   }
@@ -169,7 +176,10 @@ export class PhaseTwo {
   }
 
   /** The possible senders that could have finished the branch. Undefined if the acknowledgement must not count. */
-  private fitSenders(branch: Branch, senders: readonly Participant[] | undefined): Participant[] | undefined {
+  private fitSenders(
+    branch: Pick<Branch, "resource" | "databaseId">,
+    senders: readonly Participant[] | undefined,
+  ): Participant[] | undefined {
     const possible = senders ?? [...this.roster.of(branch.resource).values()];
     const fit = possible.filter((participant) => canFinish(participant, branch));
     // A unary caller need not be attached. With nobody else to suspect, it is taken at its word.
@@ -186,7 +196,10 @@ export class PhaseTwo {
     if (completion !== "done") branch.lastError = detail;
     if (state === "aborting") {
       if (completion === "done") branch.lastError = "";
-      if (completion === "failed" && this.rollbacks.passOn(branch, senders)) return;
+      if (completion === "failed") {
+        if (this.rollbacks.passOn(branch, senders)) return;
+        this.owedRollbacks.add(branch);
+      }
     } else if (completion === "failed") {
       return this.delivery.retryLater(branch);
     } else if (senders.length > 0 && senders.every(({ databaseId }) => databaseId !== branch.databaseId)) {
@@ -235,7 +248,10 @@ export class PhaseTwo {
     const { state, branches } = transaction;
     const unfinished = branches.filter(isUnfinished);
     invariant(state === "aborting" || unfinished.length === 0, "a decision outlives its last acknowledgement");
-    for (const branch of unfinished) this.rollbacks.stop(branch);
+    for (const branch of unfinished) {
+      this.rollbacks.stop(branch);
+      this.owedRollbacks.add(branch);
+    }
     this.agenda.clear(transaction);
     this.ledger.retire(transaction);
     if (state === "committing" && branches.some(({ vote }) => vote === "yes"))

@@ -1,5 +1,6 @@
 import { Refusal } from "../refusal";
 import { Ledger } from "./ledger";
+import { OwedRollbacks } from "./owed-rollbacks";
 import { PhaseOne, type Registration } from "./phase-one";
 import { PhaseTwo, ROLLBACK_WAIT_MS } from "./phase-two";
 import { Repairs } from "./repairs";
@@ -30,6 +31,7 @@ export class Protocol {
   readonly ledger: Ledger;
   readonly roster: Roster;
   readonly unknownBranches: UnknownBranches;
+  readonly owedRollbacks: OwedRollbacks;
   readonly repairs: Repairs;
   private readonly phaseOne: PhaseOne;
   private readonly phaseTwo: PhaseTwo;
@@ -38,9 +40,10 @@ export class Protocol {
     this.ledger = new Ledger(world);
     this.roster = new Roster(world, this.ledger.transactions);
     this.unknownBranches = new UnknownBranches(world);
-    this.phaseTwo = new PhaseTwo(world, this.ledger, this.roster);
+    this.owedRollbacks = new OwedRollbacks(world, this.roster);
+    this.phaseTwo = new PhaseTwo(world, this.ledger, this.roster, this.owedRollbacks);
     this.phaseOne = new PhaseOne(world, this.ledger, this.roster, this.phaseTwo);
-    this.repairs = new Repairs(this.ledger, this.phaseOne, this.phaseTwo, this.unknownBranches);
+    this.repairs = new Repairs(this.ledger, this.phaseOne, this.phaseTwo, this.unknownBranches, this.owedRollbacks);
   }
 
   recover(decision: Decision): void {
@@ -125,11 +128,14 @@ export class Protocol {
   }
 
   /** The outcome for a branch that a sweep found prepared. */
-  outcomeOfPrepared(branch: BranchName): Answer {
+  outcomeOfPrepared(caller: Caller, branch: BranchName): Answer {
     checkName(this.world.limits, "resource name", branch.resource);
     const transactionId = transactionIdOf(branch);
     const answer = this.ledger.answer(transactionId);
     if (answer.outcome === "unknown") this.unknownBranches.seen(branch, transactionId);
+    if (answer.abort && !this.ledger.transactions.has(transactionId)) {
+      this.owedRollbacks.found(caller.name, branch, transactionId, answer.abort);
+    }
     const transaction = answer.outcome === "committed" ? this.ledger.transactions.get(transactionId) : undefined;
     const receipt = transaction && findBranch(transaction, branch)?.receipt;
     return receipt ? { ...answer, receipt } : answer;
@@ -143,6 +149,7 @@ export class Protocol {
   tick(): void {
     this.phaseOne.tick();
     this.phaseTwo.tick();
+    this.owedRollbacks.tick();
     this.ledger.history.tick();
     this.unknownBranches.tick();
   }

@@ -3,6 +3,7 @@ import { quote } from "../text";
 import type { Heuristic } from "./heuristics";
 import type { Resolution } from "./history";
 import type { Ledger } from "./ledger";
+import type { OwedRollbacks } from "./owed-rollbacks";
 import type { PhaseOne } from "./phase-one";
 import type { PhaseTwo } from "./phase-two";
 import { checkTransactionId, transactionIdIn } from "./requests";
@@ -16,6 +17,7 @@ export class Repairs {
     private readonly phaseOne: PhaseOne,
     private readonly phaseTwo: PhaseTwo,
     private readonly unknownBranches: UnknownBranches,
+    private readonly owedRollbacks: OwedRollbacks,
   ) {}
 
   abort(id: string, reason: string): void {
@@ -38,8 +40,10 @@ export class Repairs {
     return branches;
   }
 
-  /** Returns the branches whose commit is no longer sent. */
-  abandon(id: string, resource: string): Branch[] {
+  /** Returns the branches whose commit, or rollback, is no longer sent. */
+  abandon(id: string, resource: string): Pick<Branch, "id">[] {
+    const rollbacks = this.owedRollbacks.abandon(transactionIdIn(id), resource);
+    if (rollbacks.length > 0) return rollbacks.map(({ branchId }) => ({ id: branchId }));
     const branches = this.unfinishedCommits(id).filter((branch) => branch.resource === resource);
     if (branches.length === 0) {
       throw new Refusal(

@@ -12,6 +12,7 @@ import {
   type UntypedServiceImplementation,
 } from "@grpc/grpc-js";
 import type { Logger } from "pino";
+import type { CoordinatorObserver } from "../coordinator/coordinator";
 import type { Limits } from "../limits";
 import { Refusal } from "../refusal";
 import type { Address } from "../rpc/address";
@@ -20,6 +21,7 @@ import { systemRuntime, within } from "../runtime";
 import { type Identity, STRANGER } from "./identity";
 import { HANDSHAKE_TIMEOUT_MS, Listener } from "./listen";
 import { authorize, isOpenToEveryone } from "./permissions";
+import { reportRefusal } from "./refusals";
 import type { Proofs, Security } from "./security";
 
 const LAST_WORDS_MS = 500;
@@ -43,6 +45,7 @@ export class GrpcServer {
     limits: Limits,
     private readonly security: Security,
     private readonly logger: Logger,
+    private readonly observer: CoordinatorObserver = {},
   ) {
     this.server = new Server({
       "grpc.keepalive_time_ms": 5000,
@@ -72,11 +75,20 @@ export class GrpcServer {
       if (!handler) throw new Error(`${path} has no handler`);
       this.paths.push(path);
       implementation[name] = (call: AnyCall, callback?: sendUnaryData<unknown>): void => {
-        const answer = async (): Promise<unknown> =>
-          await handler(call as never, this.admit(call, path, responseStream));
+        let identity = STRANGER;
+        const answer = async (): Promise<unknown> => {
+          if (!isOpenToEveryone(path)) {
+            const proofs = this.security.requiresCredentials ? proofsOf(call) : {};
+            identity = this.security.identify(proofs);
+            authorize(identity, path);
+            if (responseStream) this.endIfRevoked(call, proofs, identity);
+          }
+          return await handler(call as never, identity);
+        };
         answer().then(
           (reply) => callback?.(null, reply ?? {}),
           (error: unknown) => {
+            reportRefusal(this.observer, identity.name, error);
             const ending = endingOf(error);
             if (ending.code === status.INTERNAL) this.logger.error({ err: error, path }, "a call failed");
             if (ending.code === status.UNAUTHENTICATED || ending.code === status.PERMISSION_DENIED) {
@@ -122,15 +134,6 @@ export class GrpcServer {
     await within(systemRuntime, LAST_WORDS_MS, new Promise((resolve) => this.server.tryShutdown(resolve)));
     this.server.forceShutdown();
     this.listener.dropConnections();
-  }
-
-  private admit(call: AnyCall, path: string, isStream: boolean): Identity {
-    if (isOpenToEveryone(path)) return STRANGER;
-    const proofs = this.security.requiresCredentials ? proofsOf(call) : {};
-    const identity = this.security.identify(proofs);
-    authorize(identity, path);
-    if (isStream) this.endIfRevoked(call, proofs, identity);
-    return identity;
   }
 
   private endIfRevoked(call: AnyCall, proofs: Proofs, identity: Identity): void {

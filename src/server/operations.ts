@@ -6,6 +6,7 @@ import { coordinatorService } from "../rpc/definitions";
 import { actions, completions, outcomes, votes } from "../rpc/enums";
 import type { Operation__Output, OutcomeReply, Result, Status } from "../rpc/messages";
 import { authorize } from "./permissions";
+import { reportRefusal } from "./refusals";
 import type { Session } from "./session";
 
 export type OperationKind = NonNullable<Operation__Output["kind"]>;
@@ -84,7 +85,7 @@ const OPERATIONS: { [Kind in OperationKind]: Definition<Kind> } = {
     resource: ({ resource }) => resource || undefined,
     perform: (session, { id, resource }) =>
       ask(session, (protocol) =>
-        resource ? protocol.outcomeOfPrepared({ branchId: id, resource }) : protocol.outcome(id),
+        resource ? protocol.outcomeOfPrepared(session.identity, { branchId: id, resource }) : protocol.outcome(id),
       ),
   },
   getStatus: {
@@ -116,8 +117,16 @@ export function perform<Kind extends OperationKind>(
   status: () => Status,
 ): Reply {
   const definition: Definition<Kind> = OPERATIONS[kind];
-  authorize(session.identity, definition.path, definition.resource?.(request));
-  return definition.perform(session, request, status);
+  const report = (error: unknown): void => reportRefusal(session.coordinator.observer, session.identity.name, error);
+  try {
+    authorize(session.identity, definition.path, definition.resource?.(request));
+    const reply = definition.perform(session, request, status);
+    if ("then" in reply) reply.catch(report);
+    return reply;
+  } catch (error) {
+    report(error);
+    throw error;
+  }
 }
 
 function ask(session: Session, question: (protocol: Protocol) => Answer): Reply {

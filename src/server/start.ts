@@ -42,17 +42,17 @@ export async function startCoordinator(options: CoordinatorOptions): Promise<Run
   const httpOn = options.http === undefined || options.http === "off" ? undefined : parseAddress(options.http);
   if (options.advertise !== undefined) parseAddress(options.advertise);
   const security = new Security(options);
+  const activity = new Activity(runtime);
   const seat = new Seat();
   const lifetime = new Lifetime(logger);
 
   try {
     // The ports come first, so that a busy one leaves the log untouched.
-    const server = new GrpcServer(limits, security, logger);
+    const server = new GrpcServer(limits, security, logger, activity);
     lifetime.atEnd(() => server.close());
     const bound = { ...listenOn, port: await server.listen(listenOn) };
     const url = options.advertise?.trim() ?? reachableAddress(bound);
 
-    const activity = new Activity(runtime);
     const settings = { limits, runtime, logger, observer: activity };
     const mode = chooseMode({ seat, url, settings, fail: (error) => lifetime.fail(error) }, options);
     const status = (): Status => describeServer(seat, url, mode.status?.());

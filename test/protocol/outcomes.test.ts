@@ -1,4 +1,4 @@
-import { LOG_ID, refusalOf, shop } from "./stage";
+import { APP, LOG_ID, refusalOf, shop } from "./stage";
 
 const DAY_MS = 86_400_000;
 const MINUTE_MS = 60_000;
@@ -72,7 +72,7 @@ test("another log's id, an epoch never seen and an id not handed out yet are unk
 test("text that is no id is refused, and shown harmlessly", () => {
   const { stage } = shop();
   expect(refusalOf(() => stage.outcome("\x1b[2J"))).toBe('INVALID_ARGUMENT: "\\u001b[2J" is not a transaction id');
-  const sweep = () => stage.protocol.outcomeOfPrepared({ resource: "orders", branchId: "xa-17" });
+  const sweep = () => stage.protocol.outcomeOfPrepared(APP, { resource: "orders", branchId: "xa-17" });
   expect(refusalOf(sweep)).toBe('INVALID_ARGUMENT: "xa-17" is not a branch id');
 });
 

@@ -154,7 +154,7 @@ export class Stage {
         const senders = by ? [this.protocol.roster.find(resource, by)].filter(Boolean) : undefined;
         return this.protocol.acknowledge({ branchId, resource, action, completion, detail }, senders);
       },
-      sweep: () => this.protocol.outcomeOfPrepared({ branchId, resource }).outcome,
+      sweep: () => this.protocol.outcomeOfPrepared(caller, { branchId, resource }).outcome,
     };
   }
 
