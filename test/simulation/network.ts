@@ -9,6 +9,9 @@ const CANCELLED: Ending = { code: status.CANCELLED, message: "the stream was can
 /** Keepalive ends a silent connection within this time. */
 const KEEPALIVE_MS = 10_000;
 
+/** `from` is the host that dialled. */
+type Accept = (link: Link, from: string) => LinkListener;
+
 export interface Service {
   readonly name: string;
   /** Whether any of its messages, but the first each way, may arrive twice. */
@@ -33,7 +36,7 @@ class End {
 export class Network {
   repeatRate = 0;
   backPressureRate = 0;
-  private readonly servers = new Map<string, { process: Process; accept: (link: Link) => LinkListener }>();
+  private readonly servers = new Map<string, { process: Process; accept: Accept }>();
   private readonly streams = new Set<Stream>();
   private readonly blockedUntil = new Map<string, number>();
 
@@ -42,7 +45,7 @@ export class Network {
     private readonly latencyMs: number,
   ) {}
 
-  listen(process: Process, service: Service, accept: (link: Link) => LinkListener): void {
+  listen(process: Process, service: Service, accept: Accept): void {
     this.servers.set(`${process.host}/${service.name}`, { process, accept });
   }
 
@@ -107,12 +110,12 @@ class Stream {
     };
   }
 
-  accept(process: Process, accept: (link: Link) => LinkListener): void {
+  accept(process: Process, accept: Accept): void {
     if (this.isCut) return;
     const link = this.join(this.server, process);
     process.defer(() => {
       try {
-        this.server.listener = accept(link);
+        this.server.listener = accept(link, this.client.host);
       } catch (error) {
         if (endingOf(error).code === status.INTERNAL) throw error;
         link.close(endingOf(error));

@@ -42,7 +42,7 @@ export class Server<ItsMode extends Mode = Mode> extends Host {
   }
 
   protected async run(runtime: Process): Promise<void> {
-    const { world, network, limits } = this.setting;
+    const { world, network, limits, identities } = this.setting;
     const { name: url } = this;
     const write = (line: string) => world.trace(() => `${url} logs ${line.trim()}`);
     const logger = world.print ? pino({ base: null, timestamp: false }, { write }) : SILENT;
@@ -55,7 +55,11 @@ export class Server<ItsMode extends Mode = Mode> extends Host {
     seat.onChange(() => seat.coordinator?.onFailure((error) => this.expectLogError(error)));
     const mode = this.makeMode({ seat, url, settings: { limits, runtime, logger, observer: {} }, fail }, runtime);
     const status = () => describeServer(seat, url, mode.status?.());
-    network.listen(runtime, EXCHANGE, (link) => new Exchange({ seat, limits, runtime, status }, ANYONE, link));
+    network.listen(
+      runtime,
+      EXCHANGE,
+      (link, from) => new Exchange({ seat, limits, runtime, status }, identities.get(from) ?? ANYONE, link),
+    );
     this.mode = mode;
     this.started = mode.start().then(
       () => true,

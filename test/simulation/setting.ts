@@ -1,4 +1,5 @@
 import { type Limits, resolveLimits } from "../../src/limits";
+import type { Identity } from "../../src/server/identity";
 import { Database } from "./database";
 import { Network } from "./network";
 import { Referee } from "./referee";
@@ -16,6 +17,8 @@ export class Setting {
   readonly diskLatencyMs: number;
   /** The database that a stray service is to pass another server off as, if any. */
   readonly impersonated: Database | undefined;
+  /** By host. Any other host calls as a caller of a server without credentials. */
+  readonly identities = new Map<string, Identity>();
   /** How often a branch's work never ends. */
   hangRate = 0;
   clocksHaveJumped = false;
