@@ -1,3 +1,4 @@
+import { resolveDirectory } from "./directories";
 import { openPostgresStore } from "./postgres/open";
 import { PostgresPlace } from "./postgres/place";
 import { openSqliteStore } from "./sqlite/sqlite-store";
@@ -9,6 +10,11 @@ export interface LogLocation {
   readonly logUrl?: string;
   readonly logName?: string;
   readonly logDurableWithoutFsync?: boolean;
+}
+
+/** For messages, so it holds no secret. */
+export function nameOf({ data = "", logUrl, logName }: LogLocation): string {
+  return logUrl === undefined ? resolveDirectory(data) : new PostgresPlace(logUrl, logName).location;
 }
 
 /** Opens an existing log for a tool. To write, it must be stopped. */

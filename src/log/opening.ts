@@ -6,6 +6,7 @@ import { cipherFor } from "./cipher";
 import { withView } from "./contents";
 import { startEpoch } from "./epoch-start";
 import { fenced } from "./errors";
+import { requireExpectedLog, requireLogId } from "./expected-log";
 import { type CopyState, decodeCopyState, sameBytes } from "./head";
 import { checkOptions, DEFAULT_CHECKPOINT_BYTES, type StoreOptions } from "./options";
 import { recover, type Recovered } from "./recovery";
@@ -24,8 +25,11 @@ export async function fenceAndRecover(store: LogStore, sinks: Sinks, options: St
   checkOptions(options);
   const { types, url, key, archiveDirectory, archiveSegmentBytes } = options;
   const { runtime = systemRuntime, checkpointBytes = DEFAULT_CHECKPOINT_BYTES } = options;
+  await requireExpectedLog(store, options.expectLog);
   if (archiveDirectory !== undefined) sinks.add(await ArchiveWriter.open(store, archiveDirectory, archiveSegmentBytes));
   const first = await startEpoch(store, { ...options.withEpoch, runtime, url, key });
+  // A database can be replaced between two statements.
+  requireLogId(store.location, first.head.identity, options.expectLog);
   await sinks.write(first);
   const cipher = cipherFor(first.head, key, runtime);
   return withView(store, async (view) => {

@@ -31,6 +31,8 @@ export interface OpenOptions extends CommonOptions {
 /** @internal */
 export interface StoreOptions extends CommonOptions {
   readonly runtime?: Runtime;
+  /** Refuses any log with another identity, and creates none. */
+  readonly expectLog?: string;
   /** These also get the batch that starts the epoch, and the open waits for them. */
   readonly sinks?: readonly BatchSink[];
   readonly withEpoch?: EpochChanges;

@@ -16,10 +16,14 @@ export interface ReplicationContext {
   readonly fail: (error: Error) => void;
   /** The address of the server to follow, while this copy is not the active one. */
   readonly standbyOf?: string;
+  /** The identity of the only log that this server may serve or copy. */
+  readonly expectLog?: string;
   readonly key?: Uint8Array;
   readonly checkpointBytes?: number;
   /** Called again after a change of role, once the earlier store is closed. */
   readonly openStore: () => Promise<LogStore>;
+  /** Rejects if the log in this store could not use the server's archive. */
+  readonly checkArchive?: (store: LogStore) => Promise<void>;
   /** `TransactionLogger.openStore`, with whatever other options the log needs. */
   readonly openLog: (store: LogStore, options: StoreOptions) => Promise<TransactionLogger>;
   /** Undefined if that server does not answer. Only a guard against a mistake: safety never rests on it. */

@@ -1,5 +1,6 @@
 import { newCopyId } from "../log/epoch-start";
 import { Refusal } from "../refusal";
+import { RepeatingWarnings } from "../repeating-warnings";
 import { type Ending, endingOf } from "../rpc/ending";
 import type { Status } from "../rpc/messages";
 import type { Timer } from "../runtime";
@@ -19,6 +20,7 @@ export class Follower {
   problem = "it has not been reached yet";
   private readonly copyId: string;
   private readonly finished: Promise<void>;
+  private readonly warnings: RepeatingWarnings;
   private following: Following | undefined;
   private pause: (Timer & { end(): void }) | undefined;
   private lastLag = 0;
@@ -31,6 +33,7 @@ export class Follower {
     readonly address: string,
     private readonly onChange: () => void,
   ) {
+    this.warnings = new RepeatingWarnings(context.settings);
     // A retired copy never serves again. What replaces it is a new copy.
     this.copyId = copy.state?.kind === "standby" ? copy.state.id : newCopyId(context.settings.runtime);
     this.finished = this.run().catch((error) => context.fail(toError(error)));
@@ -69,11 +72,11 @@ export class Follower {
       if (end === "detached") {
         this.problem = "the operator has detached this standby; restart it to follow again";
         logger.warn({ primary: this.address }, "detached by the operator");
-      } else if (end !== "handed-over" && end.message !== this.problem) {
+      } else if (end !== "handed-over") {
         this.problem = end.message;
         const entry = { primary: this.address, reason: end.message };
-        if (isOutage(end)) logger.warn(entry, "the primary cannot be reached");
-        else logger.error(entry, "the primary cannot be followed");
+        if (isOutage(end)) this.warnings.log("warn", entry, "the primary cannot be reached");
+        else this.warnings.log("error", entry, "the primary cannot be followed");
       }
       this.onChange();
       if (typeof end === "string" || this.stopped) return;
@@ -95,6 +98,7 @@ export class Follower {
       return await following.run((step) => {
         if (step === "promotable") {
           this.problem = "";
+          this.warnings.reset();
           this.context.settings.logger.info({ primary: this.address }, "level with the primary, and promotable");
         }
         this.onChange();

@@ -75,6 +75,10 @@ export class Following {
     // A primary that has no room says why next.
     if (welcome.head.length === 0) await this.inbox.next();
     const head = orRefuse(() => decodeHead(welcome.head));
+    if (context.expectLog !== undefined && head.identity !== context.expectLog) {
+      const logs = `the primary serves the log ${head.identity}, and --expect-log names the log ${context.expectLog}`;
+      throw refused(`${logs}; correct --standby-of, or the primary's --data`);
+    }
     if (position && (position.identity !== head.identity || position.sequence > head.sequence)) {
       throw refused("the primary's history lacks the standby's");
     }

@@ -1,5 +1,6 @@
 import { requireServable } from "../log/epoch-start";
 import { LogError } from "../log/errors";
+import { requireLogId, warnOfNewLog } from "../log/expected-log";
 import { decodeCopyState, decodeHead } from "../log/head";
 import type { LogStore, StoreState } from "../log/store";
 import type { ReplicationContext } from "./context";
@@ -13,12 +14,21 @@ export async function openRole(
   context: ReplicationContext,
   onHandedOver: (passive: Passive) => void,
 ): Promise<Primary | Passive> {
-  const { standbyOf, settings } = context;
+  const { standbyOf, expectLog, settings } = context;
   const store = await context.openStore();
   try {
     const state = await store.readState();
-    if (state ? await isActive(context, store, state) : standbyOf === undefined)
-      return await Primary.open(context, store);
+    const isFirstStart = !state && standbyOf === undefined;
+    if (state || isFirstStart)
+      requireLogId(store.location, state ? decodeHead(state.head).identity : undefined, expectLog);
+    if (isFirstStart) {
+      const primary = await Primary.open(context, store);
+      warnOfNewLog(settings.logger, store.location, primary.coordinator.log.identity);
+      return primary;
+    }
+    // A standby first writes to its archive when it takes over, which is the worst time to learn of a bad one.
+    if (standbyOf !== undefined) await context.checkArchive?.(store);
+    if (state && (await isActive(context, store, state))) return await Primary.open(context, store);
     const copy = await PassiveCopy.on(store);
     if (copy.isSuccessor) return await Primary.open(context, store, takeoverOf(copy, context, standbyOf));
     if (state && copy.state?.kind === "standby" && standbyOf === undefined) requireServable(store, state);

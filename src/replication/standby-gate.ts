@@ -5,6 +5,7 @@ import type { Head } from "../log/head";
 import type { BatchSink } from "../log/sinks";
 import type { TransactionLogger } from "../log/transaction-logger";
 import { Refusal } from "../refusal";
+import { RepeatingWarnings } from "../repeating-warnings";
 import type { Ending } from "../rpc/ending";
 import type { Status } from "../rpc/messages";
 import type { ReplicationContext } from "./context";
@@ -34,6 +35,8 @@ export class StandbyGate implements BatchSink {
   /** The feed that has caught up. */
   private enlisted: Feed | undefined;
   private lastHeard = { sequence: 0, promotable: false };
+  /** A standby that cannot follow dials again and again. */
+  private readonly warnings: RepeatingWarnings;
   private lettingGo = false;
   private closing = false;
 
@@ -45,6 +48,7 @@ export class StandbyGate implements BatchSink {
     const { standbyId, standbyUrl = "" } = detailsOf(log.copy);
     this.needed = standbyId === undefined ? undefined : { copyId: standbyId, url: standbyUrl };
     this.head = log.flushedHead;
+    this.warnings = new RepeatingWarnings(context.settings);
     log.addSink(this);
   }
 
@@ -142,6 +146,7 @@ export class StandbyGate implements BatchSink {
   private enlist(feed: Feed): void {
     const { copyId, url } = feed;
     this.enlisted = feed;
+    this.warnings.reset();
     this.needed = { copyId, url };
     this.context.settings.logger.info({ standby: url }, "the standby has caught up; commits wait for its disk too");
     // When this resolves the standby has the record's batch, and so all before it. A failure ends the log.
@@ -161,7 +166,7 @@ export class StandbyGate implements BatchSink {
     const entry = { standby: feed.url, reason: message };
     if (wasLevel && this.needed)
       logger.error(entry, "the standby is lost; nothing is served until it is back or detached");
-    else logger.warn(entry, "the standby has disconnected");
+    else this.warnings.log("warn", entry, "the standby has disconnected");
     this.onChange();
   }
 

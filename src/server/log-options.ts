@@ -1,7 +1,10 @@
+import { parseLogId } from "../log/expected-log";
 import { readKeyFile } from "../log/key-file";
 import type { OpenOptions } from "../log/options";
 
 export interface LogOptions {
+  /** The id of this server's log. Any other log is refused, and none is created. An empty standby may copy this one. */
+  readonly expectLog?: string;
   /** A file with the log's encryption key. A new log is encrypted with it; an existing log must have been. */
   readonly keyFile?: string;
   /** Every batch also goes to this directory before it is announced, so that a backup can be rolled forward. */
@@ -14,10 +17,17 @@ export interface LogOptions {
   readonly readOnly?: boolean;
 }
 
-export type LogSettings = Pick<OpenOptions, "key" | "archiveDirectory" | "archiveSegmentBytes" | "checkpointBytes">;
+export interface LogSettings extends Pick<
+  OpenOptions,
+  "key" | "archiveDirectory" | "archiveSegmentBytes" | "checkpointBytes"
+> {
+  readonly expectLog?: string;
+}
 
 /** What every mode passes on when it opens the log. It reads the key file, so call it once, at the start. */
-export function logSettingsOf({ keyFile, archiveDir, archiveSegmentBytes, checkpointBytes }: LogOptions): LogSettings {
+export function logSettingsOf(options: LogOptions): LogSettings {
+  const { keyFile, archiveDir, archiveSegmentBytes, checkpointBytes } = options;
+  const expectLog = options.expectLog === undefined ? undefined : parseLogId(options.expectLog);
   const key = keyFile === undefined ? undefined : readKeyFile(keyFile);
-  return { key, archiveDirectory: archiveDir, archiveSegmentBytes, checkpointBytes };
+  return { key, expectLog, archiveDirectory: archiveDir, archiveSegmentBytes, checkpointBytes };
 }

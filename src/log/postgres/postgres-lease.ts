@@ -1,5 +1,6 @@
 import { randomUUID } from "node:crypto";
 import { LogError } from "../errors";
+import { requireLogId } from "../expected-log";
 import type { Lease, LeaseState, Notice } from "../lease";
 import { Connection, type Statement } from "./connection";
 import { type Claim, queryEvicting } from "./eviction";
@@ -40,6 +41,7 @@ export class PostgresLease implements Lease, Claim {
     private readonly place: PostgresPlace,
     private readonly url: string | null,
     readonly durationMs: number,
+    private readonly expectLog?: string,
   ) {
     this.name = place.name;
     this.connection = new Connection({ place, timeoutMs: durationMs }, "reconnects");
@@ -48,6 +50,9 @@ export class PostgresLease implements Lease, Claim {
   async read(): Promise<LeaseState> {
     const [state] = await this.connection.query<LeaseState>(READ, [this.name, this.holder]);
     if (!state) throw new LogError("no-log", `The log in ${this.place.location} has been deleted.`);
+    // Callers must not be sent to the leader of another log.
+    if (state.standing === "held" && state.notice)
+      requireLogId(this.place.location, state.notice.identity, this.expectLog);
     return state;
   }
 

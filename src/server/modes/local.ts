@@ -1,4 +1,6 @@
 import { checkArchive } from "../../log/archive/archive-writer";
+import { resolveDirectory } from "../../log/directories";
+import { whenExpecting } from "../../log/expected-log";
 import { openSqliteStore } from "../../log/sqlite/sqlite-store";
 import { TransactionLogger } from "../../log/transaction-logger";
 import { Member } from "../../replication/member";
@@ -22,22 +24,16 @@ export function localMode(context: ModeContext, options: CoordinatorOptions): Mo
   }
   /** For every open of the log: at the start, and when a standby takes over. */
   const logOptions = logSettingsOf(options);
+  const { expectLog, archiveDirectory } = logOptions;
+  const mustExist = expectLog !== undefined && standbyOf === undefined;
   const member = new Member({
     ...context,
     standbyOf,
     key: logOptions.key,
     checkpointBytes: logOptions.checkpointBytes,
-    async openStore() {
-      const store = await openSqliteStore(data);
-      // A standby first writes to its archive when it takes over, which is the worst time to learn of a bad one.
-      try {
-        if (standbyOf !== undefined && options.archiveDir !== undefined) await checkArchive(store, options.archiveDir);
-        return store;
-      } catch (error) {
-        await store.close();
-        throw error;
-      }
-    },
+    expectLog,
+    openStore: () => whenExpecting(expectLog, resolveDirectory(data), openSqliteStore(data, { mustExist })),
+    checkArchive: archiveDirectory === undefined ? undefined : (store) => checkArchive(store, archiveDirectory),
     openLog: (store, chosen) => TransactionLogger.openStore(store, { ...logOptions, ...chosen }),
     askStatus: (url) =>
       grpcTransport(peer)

@@ -4,16 +4,24 @@ import { join } from "node:path";
 import { Coordinator, type RecordTypes } from "../../coordinator/coordinator";
 import { requireKey } from "../../log/cipher";
 import { pageBytes, withView } from "../../log/contents";
+import { requireExpectedLog, whenExpecting } from "../../log/expected-log";
 import { decodeHead } from "../../log/head";
 import { TransactionLogger } from "../../log/index";
-import { openLogAt } from "../../log/location";
+import { nameOf, openLogAt } from "../../log/location";
 import { Replica } from "../../log/replica";
 import { openSqliteStore } from "../../log/sqlite/sqlite-store";
 import { logSettingsOf } from "../log-options";
 import type { CoordinatorOptions } from "../options";
+import { refuseFailover } from "./no-failover";
 import type { Mode, ModeContext } from "./mode";
 
 const WHY_NOT_SERVING = "this server is read-only, and answers for no transaction";
+const READ_ONLY = "this server is read-only, and changes nothing";
+const NO_FAILOVER = {
+  Promote: `${READ_ONLY}. To promote a standby's copy, serve it with --standby-of in place of --read-only, and promote that server. To serve a backup, use "unanim restore"`,
+  Migrate: `${READ_ONLY}. Give the address of the primary`,
+  DetachStandby: `${READ_ONLY}. Give the address of the primary`,
+};
 const SCRATCH_COPY = { id: "read-only", kind: "backup" } as const;
 
 /**
@@ -21,14 +29,15 @@ const SCRATCH_COPY = { id: "read-only", kind: "backup" } as const;
  * log may have gone further, so in the copy the last epoch is incomplete: nothing in it is shown as aborted.
  */
 export function readOnlyMode({ seat, settings }: ModeContext, options: CoordinatorOptions): Mode {
-  const { key } = logSettingsOf(options);
+  const { key, expectLog } = logSettingsOf(options);
   let scratch: string | undefined;
   let coordinator: Coordinator | undefined;
   let epoch: number | undefined;
 
   async function openCopy(types: RecordTypes): Promise<TransactionLogger> {
-    const source = await openLogAt(options, "read");
+    const source = await whenExpecting(expectLog, nameOf(options), openLogAt(options, "read"));
     try {
+      await requireExpectedLog(source, expectLog);
       return await withView(source, async (view) => {
         const head = decodeHead(view.head);
         requireKey(head, key);
@@ -59,6 +68,7 @@ export function readOnlyMode({ seat, settings }: ModeContext, options: Coordinat
   }
 
   return {
+    addServices: (server) => refuseFailover(server, NO_FAILOVER),
     async start() {
       try {
         coordinator = await Coordinator.open(openCopy, settings);

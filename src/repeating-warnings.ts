@@ -1,0 +1,52 @@
+import type { Logger } from "pino";
+import type { Runtime } from "./runtime";
+
+const FIRST_PAUSE_MS = 60_000;
+const LONGEST_PAUSE_MS = 3_600_000;
+/** A cause that has stayed away this long is news again. */
+const QUIET_MS = 60_000;
+/** Beyond this many causes, new ones are told apart by their message alone. */
+const MAX_CAUSES = 32;
+
+interface Repetition {
+  seenAt: number;
+  dueAt: number;
+  pauseMs: number;
+  skipped: number;
+}
+
+/** For a loop that retries: logs each cause at once, again after a minute, and then ever more seldom, down to hourly. */
+export class RepeatingWarnings {
+  private readonly repetitions = new Map<string, Repetition>();
+
+  constructor(private readonly settings: { readonly runtime: Runtime; readonly logger: Logger }) {}
+
+  /** Says whether it logged. A later line has `repeats`, the number of lines left out since the last. */
+  log(level: "warn" | "error", entry: object, message: string): boolean {
+    const { runtime, logger } = this.settings;
+    const now = runtime.now();
+    for (const [key, { seenAt }] of this.repetitions) if (now - seenAt > QUIET_MS) this.repetitions.delete(key);
+    const key = this.keyOf(entry, message);
+    const earlier = this.repetitions.get(key);
+    if (earlier && now < earlier.dueAt) {
+      earlier.seenAt = now;
+      earlier.skipped++;
+      return false;
+    }
+    const pauseMs = earlier ? Math.min(2 * earlier.pauseMs, LONGEST_PAUSE_MS) : FIRST_PAUSE_MS;
+    this.repetitions.set(key, { seenAt: now, dueAt: now + pauseMs, pauseMs, skipped: 0 });
+    logger[level](earlier ? { ...entry, repeats: earlier.skipped } : entry, message);
+    return true;
+  }
+
+  /** The trouble is over, so the next is news. */
+  reset(): void {
+    this.repetitions.clear();
+  }
+
+  private keyOf(entry: object, message: string): string {
+    // Times, ports and positions differ from one attempt to the next.
+    const key = message + JSON.stringify(entry).replace(/\d+/g, "0");
+    return this.repetitions.has(key) || this.repetitions.size < MAX_CAUSES ? key : message;
+  }
+}
