@@ -1,5 +1,6 @@
 import type { Logger } from "pino";
 import { exhausted, type Limits } from "../limits";
+import { epochKeyNote } from "../log/epoch-key";
 import type { TransactionLoggable, TransactionLogger } from "../log/index";
 import { TICK_MS } from "../protocol/agenda";
 import { Protocol } from "../protocol/protocol";
@@ -44,7 +45,7 @@ export class Coordinator {
     onError: (error) => this.fail(error),
   };
 
-  /** `openLog` must open the log with the given record types. The coordinator then owns it. */
+  /** `openLog` must open the log with the given record types and, if it is to serve, a `keyed` epoch. The coordinator then owns it. */
   static async open(
     openLog: (types: RecordTypes) => Promise<TransactionLogger>,
     settings: CoordinatorSettings,
@@ -71,6 +72,7 @@ export class Coordinator {
       clock: runtime,
       logId: log.identity,
       epochs: log.epochs,
+      keyOf: (epochId) => log.notes.get(epochKeyNote(epochId)),
       notes: log,
       observer: {
         decided: (transaction) => observer.decided?.(transaction),

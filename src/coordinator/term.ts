@@ -102,7 +102,13 @@ export class Term {
       await store.close();
       throw error;
     });
-    const options = { ...logOptions, types, url, runtime: settings.runtime, withEpoch: { markIncomplete } };
+    const options = {
+      ...logOptions,
+      types,
+      url,
+      runtime: settings.runtime,
+      withEpoch: { markIncomplete, keyed: true },
+    };
     const log = await TransactionLogger.openStore(store, options);
     rewinds.accept(noticeOf(log));
     if (markIncomplete !== undefined) {

@@ -2,6 +2,7 @@ import type { Runtime } from "../runtime";
 import { type Batch, BatchBuilder } from "./batch";
 import { cipherFor, keyCheckOf, requireKey } from "./cipher";
 import { readContents, withView } from "./contents";
+import { addEpochKey } from "./epoch-key";
 import { isLogError, LogError } from "./errors";
 import {
   asBuffer,
@@ -11,6 +12,7 @@ import {
   encodeChecked,
   FORMAT_VERSION,
   type Head,
+  KEYED_FORMAT,
 } from "./head";
 import { addEvent } from "./history";
 import type { LogStore, StoreState } from "./store";
@@ -26,6 +28,8 @@ export interface EpochChanges {
   readonly markIncomplete?: number | "last";
   /** Notes to set or, with null, to delete. */
   readonly notes?: ReadonlyMap<string, Uint8Array | null>;
+  /** Gives the epoch a key, which raises the log's format. */
+  readonly keyed?: boolean;
 }
 
 export interface EpochRequest extends EpochChanges {
@@ -78,11 +82,12 @@ function headOfNewLog({ runtime, key }: EpochRequest): Head {
 }
 
 async function buildBatch(store: LogStore, state: StoreState | null, request: EpochRequest): Promise<Batch> {
-  const { runtime, key, markIncomplete, notes } = request;
-  const head = nextEpochOf(state ? decodeHead(state.head) : headOfNewLog(request), runtime);
+  const { runtime, key, markIncomplete, notes, keyed } = request;
+  const last = state ? decodeHead(state.head) : headOfNewLog(request);
+  const head = nextEpochOf(keyed ? { ...last, format: KEYED_FORMAT } : last, runtime);
   if (state && !request.copy) requireServable(store, state);
   if (!request.maintenance) requireKey(head, key);
-  const cipher = notes ? cipherFor(head, key, runtime) : null;
+  const cipher = notes || keyed ? cipherFor(head, key, runtime) : null;
   const builder = new BatchBuilder(head, state && asBuffer(state.head), cipher);
   if (markIncomplete !== undefined || notes) {
     // Should the log change during this scan, the batch will not apply.
@@ -96,6 +101,7 @@ async function buildBatch(store: LogStore, state: StoreState | null, request: Ep
     contents.notes.moveChangesTo(builder);
   }
   addEpoch(builder, head, request);
+  if (keyed) addEpochKey(builder, head.epochId, runtime);
   return builder.seal();
 }
 

@@ -1,7 +1,10 @@
 import { crc32 } from "node:zlib";
 import { damaged, newerFormat } from "./errors";
 
+/** The format in which a log is created, and the version of its SQLite tables. */
 export const FORMAT_VERSION = 1;
+/** The format of a log from its first epoch with a key on. A release that ignored the keys would misread ids. */
+export const KEYED_FORMAT = 2;
 
 /** Sums up the log after one batch. Every batch replaces it, and copies that are level have equal heads. */
 export interface Head {
@@ -63,7 +66,7 @@ export function parseObject(json: Buffer, what: string): object {
 
 export function decodeHead(bytes: Uint8Array): Head {
   const head = decodeChecked(bytes, "its head") as Head;
-  if (head.format > FORMAT_VERSION) throw newerFormat(head.format, FORMAT_VERSION);
+  if (head.format > KEYED_FORMAT) throw newerFormat(head.format, KEYED_FORMAT);
   const numbers = [head.format, head.sequence, head.epochNumber, head.nextPosition, head.rowCount, head.digest];
   const texts = [head.identity, head.epochId, head.keyCheck === null ? "" : head.keyCheck];
   if (!numbers.every(Number.isSafeInteger) || texts.some((text) => typeof text !== "string")) {

@@ -1,7 +1,7 @@
 import { invariant } from "../refusal";
 import { CommitMemory } from "./commit-memory";
-import { formatTransactionId, type TransactionId } from "./ids";
-import { checkTransactionId } from "./requests";
+import { FairMap } from "./fair-map";
+import { IdIssuer } from "./id-issuer";
 import type { Abort, Answer, Transaction } from "./transaction";
 import { type Epoch, fromJsonBytes, toJsonBytes, type World } from "./world";
 
@@ -15,39 +15,28 @@ const RESOLVED_ABORT: Abort = { reason: "an operator resolved it as aborted" };
 
 export type Resolution = "committed" | "aborted";
 
-/** Hands out transaction ids, and answers for every transaction that is not in progress. */
+/** Answers for every transaction that is not in progress. */
 export class History {
+  readonly ids: IdIssuer;
   private readonly epochs: ReadonlyMap<string, Epoch>;
-  private readonly currentEpochId: string;
   private readonly commits: CommitMemory;
-  private lastSequence = 0;
   private pruneAt = -Infinity;
-  // Two generations make a bounded memory of recent reasons with no bookkeeping.
-  private newerAborts = new Map<string, Abort>();
-  private olderAborts = new Map<string, Abort>();
+  private readonly aborts: FairMap<Abort>;
   private readonly unwrittenResolutions = new Set<string>();
 
   constructor(private readonly world: World) {
     const current = world.epochs.at(-1);
     invariant(current !== undefined, "the log has an epoch");
-    this.currentEpochId = current.id;
+    this.ids = new IdIssuer(world, current.id);
+    this.aborts = new FairMap(world.limits.maxAbortReasons, "newest");
     this.epochs = new Map(world.epochs.map((epoch) => [epoch.id, epoch]));
     this.commits = new CommitMemory(world, this.epochs);
   }
 
-  nextId(): TransactionId & { id: string } {
-    const parts = { logId: this.world.logId, epochId: this.currentEpochId, sequence: ++this.lastSequence };
-    return { id: formatTransactionId(parts), logId: parts.logId, epochId: parts.epochId, sequence: parts.sequence };
-  }
-
   /** Must come before the decision's release, so that no crash can leave the log with neither. */
-  remember({ id, epochId, sequence, abort }: Transaction): void {
-    if (!abort) return this.commits.remember(epochId, sequence);
-    if (this.newerAborts.size >= this.world.limits.maxAbortReasons / 2) {
-      this.olderAborts = this.newerAborts;
-      this.newerAborts = new Map();
-    }
-    this.newerAborts.set(id, abort);
+  remember({ id, epochId, sequence, initiator, abort }: Transaction): void {
+    if (abort) this.aborts.set(id, initiator, abort);
+    else this.commits.remember(epochId, sequence);
   }
 
   /** Remembers a commit past the retention period, for a branch that may still be prepared somewhere. */
@@ -56,21 +45,20 @@ export class History {
   }
 
   answer(transactionId: string): Answer {
-    const { logId, epochId, sequence } = checkTransactionId(transactionId);
+    const parts = this.ids.read(transactionId);
+    const { logId, epochId, sequence } = parts;
     const epoch = logId === this.world.logId ? this.epochs.get(epochId) : undefined;
     if (epoch && this.commits.hasCommitted(epochId, sequence)) return { outcome: "committed" };
     if (this.world.notes.notes.has(KEPT_PREFIX + transactionId)) return { outcome: "committed" };
     if (!epoch || epoch.incomplete) return this.operatorsAnswer(transactionId);
     // An id that is yet to be handed out could still commit.
-    if (this.isYetToCome(transactionId)) return { outcome: "unknown" };
+    if (this.ids.isYetToCome(parts)) return { outcome: "unknown" };
     if (this.commits.mayHaveForgotten(epoch, sequence)) return { outcome: "forgotten" };
-    const abort = this.newerAborts.get(transactionId) ?? this.olderAborts.get(transactionId) ?? PRESUMED_ABORT;
-    return { outcome: "aborted", abort };
+    return { outcome: "aborted", abort: this.aborts.get(transactionId) ?? PRESUMED_ABORT };
   }
 
   isYetToCome(transactionId: string): boolean {
-    const { logId, epochId, sequence } = checkTransactionId(transactionId);
-    return logId === this.world.logId && epochId === this.currentEpochId && sequence > this.lastSequence;
+    return this.ids.isYetToCome(this.ids.read(transactionId));
   }
 
   resolutionOf(transactionId: string): Resolution | undefined {

@@ -1,8 +1,8 @@
 import { createHash } from "node:crypto";
 
 /*
- * transaction id   <log>-<epoch>-<sequence>                       5kq0c1vd8e-3m7a0f2-1z
- * branch id        un.<transaction id>.<resource tag>.<unique>    un.5kq0c1vd8e-3m7a0f2-1z.orders.0hv29d4c
+ * transaction id   <log>-<epoch>-<sequence>                       5kq0c1vd8e-3m7a0f2-x41hq9ze0b
+ * branch id        un.<transaction id>.<resource tag>.<unique>    un.5kq0c1vd8e-3m7a0f2-x41hq9ze0b.orders.0hv29d4c
  */
 
 const TRANSACTION_ID = /^([0-9a-z]{10})-([0-9a-z]{7,12})-([1-9a-z][0-9a-z]{0,9})$/;
@@ -15,12 +15,19 @@ export const BRANCH_UNIQUE_LENGTH = 8;
 export interface TransactionId {
   readonly logId: string;
   readonly epochId: string;
+  /** As an id shows it, this is encrypted: see `IdIssuer`. */
   readonly sequence: number;
 }
 
 export interface BranchId {
   readonly transactionId: string;
   readonly resourceTag: string;
+}
+
+/** The most digits that the last part of an id can have in this epoch, with room left for any branch id. */
+export function numberDigitsIn(epochId: string): number {
+  const rest = formatBranchId(`${"l".repeat(10)}-${epochId}-`, "t".repeat(20), "u".repeat(BRANCH_UNIQUE_LENGTH));
+  return Math.min(10, MAX_BRANCH_ID_LENGTH - rest.length);
 }
 
 export function formatTransactionId({ logId, epochId, sequence }: TransactionId): string {

@@ -46,7 +46,7 @@ export class PhaseOne {
     if (refusal) throw refusal;
     if (this.ledger.begunHereCount >= limits.maxOpenTransactions) throw exhausted(limits, "maxOpenTransactions");
 
-    const { id, epochId, sequence } = this.ledger.history.nextId();
+    const { id, epochId, sequence } = this.ledger.history.ids.next();
     const begunAt = clock.now();
     const deadline = begunAt + timeoutMs;
     const initiator = caller.name;

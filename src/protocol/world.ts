@@ -37,6 +37,8 @@ export interface World {
   readonly logId: string;
   /** Oldest first; the last is the current one. */
   readonly epochs: readonly Epoch[];
+  /** The 32 bytes that encrypt an epoch's sequence numbers. Epochs of format 1 have none. */
+  keyOf(epochId: string): Uint8Array | undefined;
   readonly notes: Notes;
   readonly observer: Observer;
   /** Force the decision to disk, then call `decisionOnDisk`. If that fails, never use this protocol instance again. */

@@ -66,7 +66,7 @@ test("another log's id, an epoch never seen and an id not handed out yet are unk
   const tx = stage.begin();
   expect(stage.outcome(tx.replace(LOG_ID, "otherlog00"))).toBe("unknown");
   expect(stage.outcome(`${LOG_ID}-1zzzzzz-1`)).toBe("unknown");
-  expect(stage.outcome(tx.replace(/1$/, "2"))).toBe("unknown");
+  expect(stage.outcome(tx.replace(/\w+$/, "x41hq9ze0b"))).toBe("unknown");
 });
 
 test("text that is no id is refused, and shown harmlessly", () => {
@@ -143,6 +143,6 @@ describe("after a restore", () => {
     expect(resolve(older)).toMatch(/is aborted; only an unknown/);
     expect(resolve(quick)).toMatch(/is committed; only an unknown/);
     expect(resolve(open)).toMatch(/is pending; only an unknown/);
-    expect(resolve(open.replace(/1$/, "2"))).toMatch(/has not been begun/);
+    expect(resolve(open.replace(/\w+$/, "x41hq9ze0b"))).toMatch(/has not been begun/);
   });
 });

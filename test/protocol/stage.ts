@@ -166,12 +166,14 @@ export class Stage {
       id: `${number.toString(36)}${String(++this.opens).padStart(6, "e")}`,
       incomplete: false,
     });
+    disk.notes.set(`epoch-key/${disk.epochs.at(-1)!.id}`, Buffer.alloc(32, this.opens));
     const notes = new Map(disk.notes);
     const protocol = new Protocol({
       limits: this.limits,
       clock: { now: () => this.now, wallClock: () => this.now + this.wallClockOffset },
       logId: LOG_ID,
       epochs: [...disk.epochs],
+      keyOf: (epochId) => disk.notes.get(`epoch-key/${epochId}`),
       observer: {},
       notes: {
         notes,

@@ -4,7 +4,10 @@ import pino from "pino";
 import { Coordinator } from "../../src/coordinator/coordinator";
 import { Seat } from "../../src/coordinator/seat";
 import { resolveLimits } from "../../src/limits";
+import { epochKeyNote } from "../../src/log/epoch-key";
 import { TransactionLogger } from "../../src/log/index";
+import { IdCipher } from "../../src/protocol/id-cipher";
+import { formatTransactionId } from "../../src/protocol/ids";
 import { coordinatorService } from "../../src/rpc/definitions";
 import type { Ending } from "../../src/rpc/ending";
 import type { Operation, Result__Output } from "../../src/rpc/messages";
@@ -27,12 +30,15 @@ async function startServer() {
   const runtime = new Process(world, "server");
   const disk = new MemoryDisk();
   const open = () =>
-    Coordinator.open((types) => TransactionLogger.openStore(disk.open(), { types, runtime }), {
-      limits,
-      runtime,
-      logger,
-      observer: {},
-    });
+    Coordinator.open(
+      (types) => TransactionLogger.openStore(disk.open(), { types, runtime, withEpoch: { keyed: true } }),
+      {
+        limits,
+        runtime,
+        logger,
+        observer: {},
+      },
+    );
   const seat = new Seat();
   const coordinator = await open();
   coordinator.onFailure((error) => world.fail(error));
@@ -54,10 +60,13 @@ async function startServer() {
       });
     return Object.assign(stream, { exchange, encode, isGarbled: false });
   };
-  return { world, open, connect, idPrefix: `${coordinator.log.identity}-${coordinator.log.epoch.id}-` };
+  const { identity: logId, epoch, notes } = coordinator.log;
+  const numbers = new IdCipher(notes.get(epochKeyNote(epoch.id))!, 10).encrypt(1, 9);
+  const idOf = (nth: number) => formatTransactionId({ logId, epochId: epoch.id, sequence: numbers[nth - 1] });
+  return { world, open, connect, idOf };
 }
 
-// Most fields are right, so that sequences reach the later states. "@" stands for the log's and the epoch's part of an id.
+// Most fields are right, so that sequences reach the later states. "@2" stands for the second id that is handed out.
 const mostly = <T>(usual: fc.Arbitrary<T>, odd: fc.Arbitrary<T>) =>
   fc.oneof({ weight: 12, arbitrary: usual }, { weight: 1, arbitrary: odd });
 const junk = fc.oneof(fc.string({ unit: "binary" }), fc.constantFrom("", "__proto__", "x".repeat(2000), "\ud800"));
@@ -109,8 +118,9 @@ test("any sequence of messages gets answers or clear errors, and harms neither t
   const seen = new Set<string>();
   await fc.assert(
     fc.asyncProperty(fc.array(step, { minLength: 1, maxLength: 30, size: "max" }), async (steps) => {
-      const { world, open, connect, idPrefix } = await startServer();
-      const withIds = (operations: object[]) => JSON.parse(JSON.stringify(operations).replaceAll("@", idPrefix));
+      const { world, open, connect, idOf } = await startServer();
+      const withIds = (operations: object[]) =>
+        JSON.parse(JSON.stringify(operations).replace(/@([1-9])/g, (_all, nth) => idOf(Number(nth))));
       const streams: ReturnType<typeof connect>[] = [];
       const connectAndSend = (operations: object[]) => {
         const stream = connect();
@@ -161,7 +171,7 @@ test("any sequence of messages gets answers or clear errors, and harms neither t
         if (outcome) seen.add(outcome.pendingBranches.length > 0 ? "delivering" : outcome.outcome);
       }
       expect(bystander.ending).toBeUndefined();
-      const answer = (await open()).run((protocol) => protocol.outcome(`${idPrefix}1`));
+      const answer = (await open()).run((protocol) => protocol.outcome(idOf(1)));
       expect(answer).toMatchObject({ outcome: "committed", pendingBranches: [{ resource: "ledger" }] });
     }),
     { seed: 1, numRuns: 400 },
