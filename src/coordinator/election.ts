@@ -1,4 +1,5 @@
 import type { Lease, LeaseState } from "../log/lease";
+import { RepeatingWarnings } from "../repeating-warnings";
 import { messageOf } from "../text";
 import { RewindWatch } from "./rewind-watch";
 import { Term, type TermParts } from "./term";
@@ -6,7 +7,7 @@ import { Term, type TermParts } from "./term";
 const RENEWALS_PER_LEASE = 4;
 const LONGEST_POLL_MS = 100;
 
-export interface ElectionParts extends Omit<TermParts, "rewinds"> {
+export interface ElectionParts extends Omit<TermParts, "rewinds" | "warnings"> {
   readonly lease: Lease;
 }
 
@@ -21,9 +22,13 @@ export class Election {
   private endPause = (): void => undefined;
   private stopping = false;
   private standBackUntil = -Infinity;
-  private problem: string | undefined;
+  private readonly warnings: RepeatingWarnings;
+  private hasWarned = false;
+  private loggedReason: string | undefined;
 
-  constructor(private readonly parts: ElectionParts) {}
+  constructor(private readonly parts: ElectionParts) {
+    this.warnings = new RepeatingWarnings(parts.settings);
+  }
 
   /** Null if nobody is known to lead. */
   get leaderUrl(): string | null {
@@ -61,8 +66,8 @@ export class Election {
   private async step(): Promise<void> {
     try {
       await (this.term ? this.lead(this.term) : this.follow());
-      if (this.problem !== undefined) this.parts.settings.logger.info("the log's database answers again");
-      this.problem = undefined;
+      if (this.hasWarned) this.parts.settings.logger.info("the log's database answers again");
+      this.hasWarned = false;
     } catch (error) {
       this.report(error);
       if (this.term) return;
@@ -99,8 +104,9 @@ export class Election {
     if (!available || askedAt < this.standBackUntil || this.stopping || !(await lease.acquire())) return;
     settings.logger.info({ previousLeader: state.url }, "took the lease");
     this.observed = null;
+    this.loggedReason = undefined;
     seat.vacate("standby", "this server is taking over the log");
-    this.term = new Term({ ...this.parts, rewinds: this.rewinds }, askedAt + lease.durationMs);
+    this.term = new Term({ ...this.parts, rewinds: this.rewinds, warnings: this.warnings }, askedAt + lease.durationMs);
   }
 
   /** Nobody is sent to a leader that is overdue: if it is frozen, they would wait there past the takeover. */
@@ -113,7 +119,8 @@ export class Election {
     else if (held && url === null) reason = "a maintenance command holds the log";
     else if (held) reason = "an earlier run of this server, or another that advertises the same URL, holds the lease";
     if (seat.refusal?.message === reason) return;
-    settings.logger.info({ leader, reason }, "following");
+    if (reason !== this.loggedReason) settings.logger.info({ leader, reason }, "following");
+    this.loggedReason = reason;
     seat.vacate("standby", reason, leader);
   }
 
@@ -128,9 +135,7 @@ export class Election {
   }
 
   private report(error: unknown): void {
-    const problem = messageOf(error);
-    if (problem !== this.problem) this.parts.settings.logger.warn({ problem }, "cannot reach the lease");
-    this.problem = problem;
+    if (this.warnings.log("warn", { problem: messageOf(error) }, "cannot reach the lease")) this.hasWarned = true;
   }
 
   private wait(delayMs: number): Promise<void> {

@@ -3,6 +3,7 @@ import { TransactionLogger } from "../log/index";
 import type { Notice } from "../log/lease";
 import type { StoreOptions } from "../log/options";
 import type { LogStore } from "../log/store";
+import type { RepeatingWarnings } from "../repeating-warnings";
 import type { Timer } from "../runtime";
 import { messageOf, toError } from "../text";
 import { Coordinator, type CoordinatorSettings, type RecordTypes } from "./coordinator";
@@ -16,10 +17,12 @@ export interface TermParts {
   readonly settings: CoordinatorSettings;
   /** Called for each epoch. The store is closed with that epoch's log. */
   readonly openStore: () => Promise<LogStore>;
-  readonly logOptions?: Pick<StoreOptions, "key" | "checkpointBytes">;
+  readonly logOptions?: Pick<StoreOptions, "key" | "checkpointBytes" | "expectLog">;
   /** Called for a fault that another try cannot mend, such as a damaged log. It should stop the server. */
   readonly fail: (error: Error) => void;
   readonly rewinds: RewindWatch;
+  /** Outlives the term, since the same fault may end one term after another. */
+  readonly warnings: RepeatingWarnings;
 }
 
 /** One unbroken hold on the lease. It opens the log, opens it again after a failed write, and serves while it is sure. */
@@ -51,13 +54,13 @@ export class Term {
 
   /** The time must be counted from before the lease was asked for, so that this side runs out first. */
   extendTo(sureUntil: number): void {
-    const { runtime, logger } = this.parts.settings;
+    const { runtime } = this.parts.settings;
     if (sureUntil <= runtime.now()) return;
     const wasSure = this.isSure;
     this.doubt?.cancel();
     this.doubt = runtime.after(sureUntil - runtime.now(), () => {
       this.doubt = undefined;
-      logger.warn("the lease was not renewed in time");
+      this.parts.warnings.log("warn", {}, "the lease was not renewed in time");
       this.fillSeat();
     });
     if (!wasSure) this.fillSeat();
@@ -80,7 +83,7 @@ export class Term {
   }
 
   private async open(): Promise<void> {
-    const { settings } = this.parts;
+    const { settings, warnings } = this.parts;
     if (this.ended) return;
     try {
       const coordinator = await Coordinator.open((types) => this.openLog(types), settings);
@@ -90,7 +93,7 @@ export class Term {
       this.fillSeat();
     } catch (error) {
       this.hasGivenUp = true;
-      if (isPassing(error)) settings.logger.warn({ problem: messageOf(error) }, "cannot open the log");
+      if (isPassing(error)) warnings.log("warn", { problem: messageOf(error) }, "cannot open the log");
       else this.parts.fail(toError(error));
     }
   }
@@ -120,7 +123,7 @@ export class Term {
   private onFailure(error: Error): void {
     this.opened = this.closeLog();
     if (!isPassing(error)) return this.parts.fail(error);
-    this.parts.settings.logger.warn({ problem: messageOf(error) }, "a write to the log failed");
+    this.parts.warnings.log("warn", { problem: messageOf(error) }, "a write to the log failed");
     // Not at once: if another server has the lease by now, a new epoch would only fence it.
     this.reopenOnRenewal = true;
   }
