@@ -256,6 +256,8 @@ export class PhaseTwo {
     this.ledger.retire(transaction);
     if (state === "committing" && branches.some(({ vote }) => vote === "yes"))
       this.world.releaseDecision(transaction.id);
+    // The observer may keep the transaction, which must not keep a participant's stream alive.
+    for (const branch of branches) branch.sentTo = undefined;
     this.world.observer.finished?.(transaction);
     const answer = this.ledger.answerFor(transaction);
     for (const waiter of transaction.waiters.splice(0)) waiter.reply(answer);
