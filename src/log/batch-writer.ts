@@ -31,6 +31,10 @@ export class Round {
   copy: CopyState | undefined;
   writeEvenIfEmpty = false;
   checkpoint = false;
+  probe = false;
+  probeFailure: LogError | undefined;
+  /** When it was first asked to be written. */
+  forcedAt: number | undefined;
 
   constructor(readonly builder: BatchBuilder) {}
 }
@@ -54,6 +58,8 @@ export class BatchWriter {
   failure: LogError | null = null;
   /** While held, no round starts. */
   isHeld = false;
+  private flushedHeadBytes: Buffer;
+  private heldAt = 0;
   private current: Round | null = null;
   private forced = false;
   private running = false;
@@ -69,6 +75,7 @@ export class BatchWriter {
     first: Batch,
   ) {
     this.flushedHead = first.head;
+    this.flushedHeadBytes = first.headBytes;
     this.next = new Round(new BatchBuilder(first.head, first.headBytes, parts.cipher));
     parts.store.onFailure?.((error) => this.stop(error));
     parts.sinks.onFailure = (error) => this.stop(error);
@@ -78,8 +85,18 @@ export class BatchWriter {
     return this.failure ? 0 : this.next.builder.byteLength + (this.current?.builder.byteLength ?? 0);
   }
 
+  /** When the oldest write that has not finished was asked for. */
+  get oldestWriteAt(): number | undefined {
+    return this.failure ? undefined : (this.current ?? this.next).forcedAt;
+  }
+
+  get heldSince(): number | undefined {
+    return this.isHeld ? this.heldAt : undefined;
+  }
+
   /** Writes the next round as soon as possible. */
   force(): void {
+    this.next.forcedAt ??= this.parts.runtime.now();
     this.forced = true;
     if (this.running) return;
     this.running = true;
@@ -102,6 +119,15 @@ export class BatchWriter {
     if (!round) return Promise.resolve();
     if (round === this.next) this.force();
     return new Promise((resolve, reject) => round.waiters.push({ resolve, reject }));
+  }
+
+  /** Makes the next round write to the store even if it has no changes. */
+  async probe(): Promise<void> {
+    const round = this.next;
+    round.probe = true;
+    this.force();
+    await new Promise<void>((resolve, reject) => round.waiters.push({ resolve, reject }));
+    if (round.probeFailure) throw round.probeFailure;
   }
 
   checkpointAndHold(): Promise<void> {
@@ -162,6 +188,7 @@ export class BatchWriter {
       // A builder of its own: with this round's, a record stored meanwhile would pass for a part of this round.
       this.next = new Round(round.builder.sibling());
       this.current = round;
+      if (round.probe) await this.rewriteHead(round);
     }
     if (this.failure) return;
     if (round.checkpoint || this.bytesSinceCheckpoint >= checkpointBytes) {
@@ -170,6 +197,7 @@ export class BatchWriter {
     }
     this.current = null;
     this.isHeld = round === this.holdAfter;
+    if (this.isHeld) this.heldAt = this.parts.runtime.now();
     for (const waiter of round.waiters) waiter.resolve();
   }
 
@@ -187,9 +215,24 @@ export class BatchWriter {
     }
     if (this.failure) return;
     this.flushedHead = batch.head;
+    this.flushedHeadBytes = batch.headBytes;
     this.bytesSinceCheckpoint += report.bytes;
     for (const record of round.records.splice(0)) this.guarded(() => record.onDisk());
     for (const listener of this.batchListeners) this.guarded(() => listener(report));
+  }
+
+  /** The log is the same whether or not this lands, so only the news that it has another owner stops it. */
+  private async rewriteHead(round: Round): Promise<void> {
+    const { flushedHead: head, flushedHeadBytes: headBytes } = this;
+    const { store } = this.parts;
+    // Sealing counts one batch on, and so arrives at the present head.
+    const batch = new BatchBuilder({ ...head, sequence: head.sequence - 1 }, headBytes, null).seal();
+    try {
+      await store.write(batch);
+    } catch (error) {
+      round.probeFailure = asLogError(error, store.location);
+      if (round.probeFailure.code === "fenced") throw error;
+    }
   }
 
   private limitPatience(): void {

@@ -213,6 +213,25 @@ export class TransactionLogger {
     return this.forceRound({ writeEvenIfEmpty: true });
   }
 
+  /**
+   * @internal Tries a durable write that changes nothing and reaches no sink. Its failure leaves the log open, so it is
+   * only for a PostgreSQL store: after a failed sync, SQLite's write-ahead file cannot be trusted.
+   */
+  probe(): Promise<void> {
+    const refusal = this.refusal();
+    return refusal ? Promise.reject(refusal) : this.writer.probe();
+  }
+
+  /** @internal When the oldest write that has not finished was asked for, on the runtime's clock. */
+  get oldestWriteAt(): number | undefined {
+    return this.writer.oldestWriteAt;
+  }
+
+  /** @internal */
+  get frozenSince(): number | undefined {
+    return this.writer.heldSince;
+  }
+
   /** @internal */
   get pendingBytes(): number {
     return this.writer.pendingBytes;
