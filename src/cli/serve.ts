@@ -1,9 +1,12 @@
 import { Command } from "commander";
-import pino from "pino";
+import pino, { type Logger } from "pino";
+import { LogOutput, openStandardOutput } from "../server/log-output";
 import { startCoordinator } from "../server/start";
 import { messageOf } from "../text";
 import { withExamples } from "./flags";
 import { addServeFlags, type ServeFlags, toCoordinatorOptions } from "./serve-flags";
+
+const LAST_LINES_MS = 1000;
 
 export function serveCommand(): Command {
   return withExamples(
@@ -14,7 +17,17 @@ export function serveCommand(): Command {
 }
 
 async function serve(flags: ServeFlags): Promise<void> {
-  const logger = pino({ level: flags.logLevel }, pino.destination({ sync: true }));
+  const output = new LogOutput(openStandardOutput());
+  const logger = pino({ level: flags.logLevel }, output);
+  output.onRecovery = (lostLines) => logger.warn({ lostLines }, "log lines were lost");
+  try {
+    await runUntilStopped(flags, logger);
+  } finally {
+    await output.drain(LAST_LINES_MS);
+  }
+}
+
+async function runUntilStopped(flags: ServeFlags, logger: Logger): Promise<void> {
   const starting = startCoordinator({ ...toCoordinatorOptions(flags), logger });
   // Listening from now on, so that a signal during recovery is obeyed after it rather than killing the process.
   const onSignal = (signal: NodeJS.Signals, obey: (server: Awaited<typeof starting>) => void): void => {
@@ -33,7 +46,9 @@ async function serve(flags: ServeFlags): Promise<void> {
     } catch (error) {
       logger.error(
         { problem: messageOf(error) },
-        "reload failed; the earlier certificates and credentials stay in use",
+        error instanceof Error && "isPartial" in error && error.isPartial
+          ? "reload failed in part; what was refused keeps its earlier setting"
+          : "reload failed; the earlier certificates and credentials stay in use",
       );
     }
   });
