@@ -1,7 +1,9 @@
 import type { CoordinatorObserver } from "../../coordinator/coordinator";
+import type { Limits } from "../../limits";
 import type { AbortCause, Transaction } from "../../protocol/transaction";
 import type { Runtime } from "../../runtime";
 import { Distribution } from "./distribution";
+import { RefusalCounts } from "./refusal-counts";
 
 export const SAMPLE_MS = 1000;
 const KEPT_SAMPLES = 600;
@@ -27,6 +29,8 @@ export class Activity implements CoordinatorObserver {
   commits = 0;
   heuristics = 0;
   writtenBytes = 0;
+  lastReloadFailed = false;
+  readonly refusals = new RefusalCounts();
   readonly aborts: Record<AbortCause, number> = {
     vote: 0,
     rollback: 0,
@@ -49,7 +53,10 @@ export class Activity implements CoordinatorObserver {
   private recentLatencyMs = new Distribution(CHART_BOUNDS_MS);
   private sampled: { at: number; commits: number; aborts: number };
 
-  constructor(private readonly runtime: Runtime) {
+  constructor(
+    private readonly runtime: Runtime,
+    readonly limits?: Limits,
+  ) {
     this.sampled = { at: runtime.now(), commits: 0, aborts: 0 };
   }
 
@@ -71,6 +78,17 @@ export class Activity implements CoordinatorObserver {
 
   heuristic(): void {
     this.heuristics++;
+  }
+
+  refused(callerName: string, reason: string): void {
+    this.refusals.add(callerName, reason);
+  }
+
+  /** Runs a reload, and notes whether it threw. */
+  trackReload(reload: () => void): void {
+    this.lastReloadFailed = true;
+    reload();
+    this.lastReloadFailed = false;
   }
 
   batchWritten({ records, bytes, syncMs }: { records: number; bytes: number; syncMs: number }): void {
