@@ -1,5 +1,5 @@
 import type { TransactionId } from "../../protocol/ids";
-import { checkTransactionId, transactionIdIn } from "../../protocol/requests";
+import { transactionIdIn } from "../../protocol/requests";
 import type { Transaction } from "../../protocol/transaction";
 import { Refusal } from "../../refusal";
 import {
@@ -42,9 +42,11 @@ export function listTransactions(scene: Scene, query: Partial<TransactionQuery>)
 
 /** The first `count` matches after `query.after`, in order. It never sorts or holds many more than that. */
 function firstPlaces(scene: Scene, query: Partial<TransactionQuery>, count: number): Place[] {
-  const after = query.after ? placeOf(query.after) : undefined;
+  const after = query.after ? placeOf(scene, query.after) : undefined;
   const follows = (place: Place): boolean => !after || compare(place, after) > 0;
-  let places = reportedOnly(scene, query).map(placeOf).filter(follows);
+  let places = reportedOnly(scene, query)
+    .map((id) => placeOf(scene, id))
+    .filter(follows);
   let last: Place | undefined;
   for (const transaction of scene.protocol.ledger.transactions.values()) {
     if (last && compare(transaction, last) > 0) {
@@ -85,8 +87,8 @@ function reportedOnly(scene: Scene, { states, resource, minAgeMs, label }: Parti
   );
 }
 
-function placeOf(id: string): Place {
-  return { id, ...checkTransactionId(id) };
+function placeOf(scene: Scene, id: string): Place {
+  return { id, ...scene.protocol.ledger.history.ids.read(id) };
 }
 
 /** An epoch's id starts with its number, and ends with a random part of fixed length. */
