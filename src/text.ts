@@ -25,6 +25,17 @@ export function printable(text: string): string {
   );
 }
 
+/** Joins the lines of a message, such as a library's. Text in it can then forge no line, and needs no escape to stop it. */
+export function oneLine(text: string): string {
+  const lines = text.split(/[\r\n]+/).map((line) => line.trim());
+  return printable(lines.filter((line) => line !== "").join(" "));
+}
+
+/** A variable's value without the spaces, line end and pair of quotes that an environment file may leave around it. */
+export function unquote(text: string): string {
+  return text.trim().replace(/^(["'])(.*)\1$/s, "$2");
+}
+
 /** A caller's text, made fit to stand in an error message. */
 export function quote(text: string): string {
   const shown = truncate(text, 80);

@@ -1,4 +1,5 @@
 import { UnanimError } from "../client/errors";
+import { suggestOption } from "../option-names";
 import { quote } from "../text";
 
 const ISOLATION_LEVELS = ["read committed", "repeatable read", "serializable"] as const;
@@ -53,12 +54,14 @@ function expectation(value: unknown, fallback: unknown): string | undefined {
 }
 
 export function settingsFrom<Defaults extends Settings>(defaults: Defaults, options: AdapterOptions): Defaults {
-  const given = Object.entries(options).filter(([, value]) => value !== undefined);
+  const level: unknown = options.isolationLevel;
+  const isolationLevel = typeof level === "string" ? level.toLowerCase() : level;
+  const given = Object.entries({ ...options, isolationLevel }).filter(([, value]) => value !== undefined);
   checkDirect(options.direct);
   for (const [name, value] of given.filter(([each]) => each !== "direct")) {
     if (!Object.hasOwn(defaults, name)) {
-      const known = Object.keys(defaults).join(", ");
-      throw new UnanimError("INVALID_ARGUMENT", `there is no option ${quote(name)}; the options are ${known}`);
+      const advice = suggestOption(name, Object.keys(defaults));
+      throw new UnanimError("INVALID_ARGUMENT", `there is no option ${quote(name)}; ${advice}`);
     }
     const expected = expectation(value, defaults[name as keyof Defaults]);
     if (expected) throw new UnanimError("INVALID_ARGUMENT", `${name} must be ${expected}, not ${quote(String(value))}`);

@@ -1,6 +1,6 @@
 import { Command, Option } from "commander";
 import { UnanimError } from "../client/errors";
-import { messageOf } from "../text";
+import { messageOf, unquote } from "../text";
 import { type CheckFlags, databaseAt } from "./check-target";
 import { CommandFailure } from "./failure";
 import { flag, withExamples } from "./flags";
@@ -31,7 +31,7 @@ export function checkCommand(): Command {
 }
 
 async function check(url: string, flags: CheckFlags): Promise<void> {
-  const database = databaseAt(url.trim(), flags);
+  const database = databaseAt(unquote(url), flags);
   const survey = await database.survey().catch((error: unknown) => {
     throw new CommandFailure(kindOf(error), `could not check ${database.shown}: ${messageOf(error)}`);
   });

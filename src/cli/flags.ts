@@ -1,29 +1,26 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
-import { parseAddress, parseAddressList } from "../rpc/address";
-import { messageOf, quote } from "../text";
-import { CommandFailure } from "./failure";
+import { advertisedAddress, parseAddressList } from "../rpc/address";
+import { messageOf } from "../text";
+import { durationOrMilliseconds } from "./duration";
+import { size } from "./size";
 
 export const DEFAULT_DATA_DIRECTORY = "./unanim-data";
+export const VARIABLE_PREFIX = "UNANIM_";
 
-/** A flag that its UNANIM_* variable can also set. An empty variable counts as unset. */
+/** A flag that its UNANIM_* variable can also set. */
 export function flag(flags: string, description: string): Option {
   const option = new Option(flags, description);
-  const name = `UNANIM_${option.name().toUpperCase().replaceAll("-", "_")}`;
-  const value = process.env[name]?.trim();
-  // commander takes any value of a switch's variable for "on", even "false".
-  if (value === "" || (value !== undefined && option.isBoolean() && !isOn(name, value))) delete process.env[name];
-  return option.env(name);
+  return option.env(VARIABLE_PREFIX + option.name().toUpperCase().replaceAll("-", "_"));
+}
+
+/** The placeholder of a flag or an argument says whether its value is read as a path. */
+export function namesPath(usage: string): boolean {
+  return /<(dir|file|backup|archive)>$/.test(usage);
 }
 
 /** For every command that writes a log in PostgreSQL. */
 export function durableWithoutFsyncFlag(): Option {
   return flag("--log-durable-without-fsync", "confirm that the log's database is durable although it has fsync = off");
-}
-
-function isOn(name: string, value: string): boolean {
-  if (/^(1|true|yes|on)$/i.test(value)) return true;
-  if (/^(0|false|no|off)$/i.test(value)) return false;
-  throw new CommandFailure("usage", `${name} must be true or false, not ${quote(value)}`);
 }
 
 export function wholeNumber(text: string): number {
@@ -33,10 +30,16 @@ export function wholeNumber(text: string): number {
   return value;
 }
 
-/** A number of milliseconds that a timer can hold. */
+/** A duration that a timer can hold. A bare number is milliseconds. */
 export function milliseconds(text: string): number {
-  const value = wholeNumber(text);
-  if (value >= 2 ** 31) throw new InvalidArgumentError(`It must be less than ${2 ** 31}.`);
+  const value = durationOrMilliseconds(text);
+  if (value >= 2 ** 31) throw new InvalidArgumentError(`It must be less than ${2 ** 31} ms, which is nearly 25 days.`);
+  return value;
+}
+
+export function positiveSize(text: string): number {
+  const value = size(text);
+  if (value === 0) throw new InvalidArgumentError("It must be at least 1 byte.");
   return value;
 }
 
@@ -46,15 +49,13 @@ export function checkedBy<Value>(parse: (text: string) => Value): (text: string)
     try {
       return parse(text);
     } catch (error) {
-      throw new InvalidArgumentError(`${messageOf(error)}.`);
+      throw error instanceof InvalidArgumentError ? error : new InvalidArgumentError(`${messageOf(error)}.`);
     }
   };
 }
 
-export const address = checkedBy((text) => {
-  parseAddress(text);
-  return text.trim();
-});
+/** An address that other hosts will be told to dial. */
+export const address = checkedBy(advertisedAddress);
 
 export const addressList = checkedBy(parseAddressList);
 

@@ -1,16 +1,19 @@
 #!/usr/bin/env node
 import { CommanderError } from "commander";
-import { messageOf, printable } from "../text";
+import { OptionError } from "../option-names";
+import { messageOf, oneLine } from "../text";
 import { CommandFailure, EXIT } from "./failure";
+import { withCommonInput } from "./input";
 import { buildProgram } from "./program";
 
 async function run(): Promise<number> {
   try {
-    await buildProgram(process.argv.slice(2)).parseAsync();
+    await withCommonInput(buildProgram(process.argv.slice(2)), buildProgram).parseAsync();
     return 0;
   } catch (error) {
     if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : EXIT.usage;
-    process.stderr.write(`error: ${printable(messageOf(error))}\n`);
+    process.stderr.write(`error: ${oneLine(messageOf(error))}\n`);
+    if (error instanceof OptionError) return EXIT.usage;
     return error instanceof CommandFailure ? EXIT[error.kind] : EXIT.failed;
   }
 }

@@ -1,10 +1,14 @@
-import { printable } from "../text";
+import { oneLine, printable } from "../text";
 
 type Cell = string | number | boolean | null | undefined;
 
 /** Prints the value as one line of JSON, or else the lines for people. Either way no character can steer the terminal. */
 export function print({ json }: { json?: boolean }, value: unknown, lines: () => string[]): void {
   for (const line of json ? [JSON.stringify(value)] : lines()) process.stdout.write(`${printable(line)}\n`);
+}
+
+export function printWarning(message: string): void {
+  process.stderr.write(`warning: ${oneLine(message)}\n`);
 }
 
 /** Lines with aligned columns. */

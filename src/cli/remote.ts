@@ -1,14 +1,16 @@
 import { status } from "@grpc/grpc-js";
 import { Command, Option } from "commander";
+import { Refusal } from "../refusal";
 import { DEFAULT_ADDRESS, wantsTls } from "../rpc/address";
 import { callOnce, type ClientSecurity, type UnaryMethod } from "../rpc/channel";
+import { coordinatorService } from "../rpc/definitions";
 import { endingOf } from "../rpc/ending";
 import { addDialFlags, type DialFlags, dialSecurity } from "./dial-flags";
 import { CommandFailure, type EXIT } from "./failure";
 import { addressList, flag } from "./flags";
+import { OwnerSearch, SEARCH_MS } from "./owner-search";
 
 const CALL_TIMEOUT_MS = 10_000;
-const MAX_SERVERS_ASKED = 16;
 
 const FAILURE_KINDS: Partial<Record<status, keyof typeof EXIT>> = {
   [status.INVALID_ARGUMENT]: "usage",
@@ -53,7 +55,7 @@ export function remoteFailure(url: string, error: unknown): CommandFailure {
   });
 }
 
-/** Calls this very server. */
+/** Calls this very server, once. For a command that is not safe to repeat, or is meant for one server. */
 export async function callAt<Request, Reply>(
   url: string,
   flags: RemoteFlags,
@@ -76,24 +78,14 @@ export function callOwner<Request, Reply>(
   return withOwner(flags, (url) => callAt(url, flags, method, request, timeoutMs));
 }
 
-/** Finds whichever server owns the log: tries each address, and follows redirects. */
-export async function withOwner<Result>(
-  flags: RemoteFlags,
-  attempt: (url: string) => Promise<Result>,
-): Promise<Result> {
-  const urls = new Set(flags.address);
-  const problems: string[] = [];
-  for (const url of urls) {
-    try {
-      return await attempt(url);
-    } catch (error) {
-      if (!(error instanceof CommandFailure) || error.kind !== "unreachable") throw error;
-      problems.push(error.message);
-      const { movedTo } = endingOf(error.cause);
-      if (movedTo !== undefined && urls.size < MAX_SERVERS_ASKED) urls.add(movedTo);
-    }
-  }
-  throw new CommandFailure("unreachable", problems.join("; "));
+/** Runs `attempt` against whichever server owns the log. It may run many times, so it must be safe to repeat. */
+export function withOwner<Result>(flags: RemoteFlags, attempt: (url: string) => Promise<Result>): Promise<Result> {
+  const probe = (url: string): Promise<unknown> =>
+    callAt(url, flags, coordinatorService.GetStatus, {}, SEARCH_MS).catch((error: CommandFailure) => {
+      // A server that turns the caller down has answered, and the attempt will say why.
+      if (error.kind === "unreachable" || error.cause instanceof Refusal) throw error;
+    });
+  return new OwnerSearch(flags.address, attempt, probe).run();
 }
 
 /** For a command that must not guess which server is meant. */

@@ -2,21 +2,23 @@ import type { Command } from "commander";
 import { type LimitName, LIMITS, type Limits, resolveLimits } from "../limits";
 import { DEFAULT_SEGMENT_BYTES } from "../log/archive/archive-writer";
 import { DEFAULT_CHECKPOINT_BYTES } from "../log/options";
-import { DEFAULT_ADDRESS } from "../rpc/address";
+import { DEFAULT_ADDRESS, DEFAULT_HTTP_PORT } from "../rpc/address";
 import { DEFAULT_LEASE_MS } from "../server/modes/cluster";
 import type { CoordinatorOptions } from "../server/options";
+import { SERVER_OPTIONS } from "../server/read-options";
 import { DEFAULT_DRAIN_MS } from "../server/start";
 import { addDialFlags, type DialFlags, dialSecurity } from "./dial-flags";
+import { durationOrMilliseconds } from "./duration";
 import {
-  address,
   checkedBy,
   DEFAULT_DATA_DIRECTORY,
   durableWithoutFsyncFlag,
   flag,
   milliseconds,
-  positiveNumber,
+  positiveSize,
   wholeNumber,
 } from "./flags";
+import { size } from "./size";
 
 const LOG_LEVELS = ["trace", "debug", "info", "warn", "error", "fatal", "silent"];
 const LIMIT_NAMES = Object.keys(LIMITS) as LimitName[];
@@ -39,19 +41,17 @@ export interface ServeFlags extends CoordinatorOptions, DialFlags, Limits {
 export function addServeFlags(command: Command): Command {
   command
     .addOption(flag("--data <dir>", "the directory of the log").default(DEFAULT_DATA_DIRECTORY))
-    .addOption(flag("--listen <host:port>", "where to serve gRPC").argParser(address).default(DEFAULT_ADDRESS))
+    .addOption(flag("--listen <host:port>", "where to serve gRPC").default(DEFAULT_ADDRESS))
     .addOption(
-      flag("--http <host:port|off>", "where to serve health, metrics and the console")
-        .argParser((text) => (text === "off" ? text : address(text)))
-        .default("127.0.0.1:7421"),
+      flag("--http <host:port|off>", "where to serve health, metrics and the console").default(
+        `127.0.0.1:${DEFAULT_HTTP_PORT}`,
+      ),
     )
     .addOption(flag("--http-hosts <list>", "more host names for the console, parted by commas").argParser(hostNames))
-    .addOption(flag("--advertise <url>", "where others reach this server, if not at --listen").argParser(address))
+    .addOption(flag("--advertise <url>", "where others reach this server, if not at --listen"))
+    .addOption(flag("--standby-of <address>", "keep a copy of that server's log, ready to take over"))
     .addOption(
-      flag("--standby-of <address>", "keep a copy of that server's log, ready to take over").argParser(address),
-    )
-    .addOption(
-      flag("--drain-ms <n>", "how long a shutdown waits for running transactions")
+      flag("--drain-ms <duration>", "how long a shutdown waits for running transactions")
         .argParser(milliseconds)
         .default(DEFAULT_DRAIN_MS),
     )
@@ -59,16 +59,17 @@ export function addServeFlags(command: Command): Command {
 
   command
     .optionsGroup("The log:")
+    .addOption(flag("--expect-log <id>", "refuse any log but the one with this id, and create none"))
     .addOption(flag("--key-file <file>", "encrypt the log with the key in this file"))
     .addOption(flag("--archive-dir <dir>", "also write every batch here, to roll a backup forward with"))
     .addOption(
-      flag("--archive-segment-bytes <n>", "the size of an archive's files")
-        .argParser(positiveNumber)
+      flag("--archive-segment-bytes <size>", "the size of an archive's files")
+        .argParser(positiveSize)
         .default(DEFAULT_SEGMENT_BYTES),
     )
     .addOption(
-      flag("--checkpoint-bytes <n>", "the volume of writes between checkpoints")
-        .argParser(positiveNumber)
+      flag("--checkpoint-bytes <size>", "the volume of writes between checkpoints")
+        .argParser(positiveSize)
         .default(DEFAULT_CHECKPOINT_BYTES),
     )
     .addOption(flag("--read-only", "only show the log to operators: change nothing, and answer no client"));
@@ -79,7 +80,7 @@ export function addServeFlags(command: Command): Command {
     .addOption(flag("--log-name <name>", 'which of its logs (default: "default")'))
     .addOption(durableWithoutFsyncFlag())
     .addOption(
-      flag("--lease-ms <n>", `how long a silent leader keeps the lead (default: ${DEFAULT_LEASE_MS})`).argParser(
+      flag("--lease-ms <duration>", `how long a silent leader keeps the lead (default: ${DEFAULT_LEASE_MS})`).argParser(
         milliseconds,
       ),
     )
@@ -102,16 +103,25 @@ export function addServeFlags(command: Command): Command {
 
   command.optionsGroup("Limits:");
   for (const name of LIMIT_NAMES) {
-    const parse = checkedBy((text) => resolveLimits({ [name]: wholeNumber(text) })[name]);
     const dashed = name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
-    command.addOption(flag(`--${dashed} <n>`, LIMITS[name].bounds).argParser(parse).default(LIMITS[name].default));
+    const [placeholder, read] = syntaxOfLimit(dashed);
+    const parse = checkedBy((text) => resolveLimits({ [name]: read(text) })[name]);
+    command.addOption(
+      flag(`--${dashed} <${placeholder}>`, LIMITS[name].bounds).argParser(parse).default(LIMITS[name].default),
+    );
   }
   return command;
 }
 
+/** A limit's name carries its unit. */
+function syntaxOfLimit(dashed: string): [placeholder: string, read: (text: string) => number] {
+  if (/-ms\b/.test(dashed)) return ["duration", durationOrMilliseconds];
+  return /-bytes\b/.test(dashed) ? ["size", size] : ["n", wholeNumber];
+}
+
 export function toCoordinatorOptions(flags: ServeFlags): CoordinatorOptions {
   return {
-    ...flags,
+    ...Object.fromEntries(Object.entries(flags).filter(([name]) => SERVER_OPTIONS.has(name))),
     tlsCertFile: flags.tlsCert,
     tlsKeyFile: flags.tlsKey,
     tlsClientCaFile: flags.tlsClientCa,

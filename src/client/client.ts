@@ -9,6 +9,7 @@ import { UnanimError } from "./errors";
 import { closedError, fromGrpc } from "./failures";
 import { NoVotes } from "./no-votes";
 import { OpenTransactions } from "./open-transactions";
+import { BEGIN_OPTIONS, TRANSACTION_OPTIONS } from "./option-names";
 import { AttachedParticipant, CLOSE_WAIT_MS } from "./participant";
 import type { Resource } from "./resource";
 import { callListener, duration, resolveSettings, type Settings } from "./settings";
@@ -54,11 +55,13 @@ export class UnanimClient implements Client {
 
   transaction<Value>(work: Work<{ readonly id: string }, Value>, options: TransactionOptions = {}): Promise<Value> {
     return traced("unanim.transaction", {}, async (span) => {
-      duration("applyWaitMs", options.applyWaitMs, 0);
-      const transaction = await this.begin(options);
+      TRANSACTION_OPTIONS.check(options, this.settings.warn);
+      const { timeoutMs, label, applyWaitMs } = options;
+      duration("applyWaitMs", applyWaitMs, 0);
+      const transaction = await this.begin({ timeoutMs, label });
       span.setAttribute("unanim.transaction.id", transaction.id);
       const value = await transaction.run(work);
-      const result = await transaction.commit(options);
+      const result = await transaction.commit({ applyWaitMs });
       callListener(options.onCommitted, result, (error) =>
         this.settings.report("INTERNAL", "onCommitted threw", error),
       );
@@ -66,7 +69,9 @@ export class UnanimClient implements Client {
     });
   }
 
-  async begin({ timeoutMs, label }: BeginOptions = {}): Promise<LocalTransaction> {
+  async begin(options: BeginOptions = {}): Promise<LocalTransaction> {
+    BEGIN_OPTIONS.check(options, this.settings.warn);
+    const { timeoutMs, label } = options;
     const { connection, settings, transactions } = this;
     this.checkOpen();
     const { begin } = await connection.call({ begin: { timeoutMs: duration("timeoutMs", timeoutMs), label } });

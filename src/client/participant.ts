@@ -11,6 +11,7 @@ import { UnanimError } from "./errors";
 import { abortedError, closedError, codeOf } from "./failures";
 import { Finisher } from "./finisher";
 import type { NoVotes } from "./no-votes";
+import { BRANCH_OPTIONS } from "./option-names";
 import type { Resource } from "./resource";
 import type { Settings } from "./settings";
 import { Sweep } from "./sweep";
@@ -139,6 +140,7 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
     options?: BranchOptions,
   ): Promise<Value> {
     const { name } = this.host;
+    BRANCH_OPTIONS.check(options, this.host.settings.warn);
     // Each failure goes through a branch, so that it aborts the transaction even if the caller catches it.
     const badId = !id ? noTransaction(name) : this.parts.transactions.find(id) ? undefined : malformedId(id);
     const transactionId = badId ? currentTransactionId() : id;

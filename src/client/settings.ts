@@ -1,8 +1,10 @@
+import { processWarning } from "../option-names";
 import type { Runtime } from "../runtime";
 import { messageOf } from "../text";
 import { runWithId } from "./ambient";
 import type { ConnectOptions } from "./api";
 import { type ErrorCode, UnanimError } from "./errors";
+import { CONNECT_OPTIONS, TLS_OPTIONS } from "./option-names";
 
 const LONGEST_MS = 2 ** 31 - 1;
 
@@ -27,18 +29,21 @@ export function resolveSettings(options: ConnectOptions, runtime: Runtime): Sett
         : new UnanimError(code, `${what}: ${messageOf(cause)}`, { cause });
     runWithId(undefined, () => callListener(options.onError, error, () => undefined));
   };
+  const warn = (message: string): void => {
+    if (warned.has(message)) return;
+    warned.add(message);
+    if (options.onError) report("WARNING", message);
+    else processWarning(message);
+  };
+  CONNECT_OPTIONS.check(options, warn);
+  if (typeof options.tls === "object") TLS_OPTIONS.check(options.tls, warn);
   return {
     runtime,
     requestTimeoutMs: duration("requestTimeoutMs", options.requestTimeoutMs) ?? 10_000,
     silenceTimeoutMs: duration("silenceTimeoutMs", options.silenceTimeoutMs) ?? 3000,
     sweepIntervalMs: duration("sweepIntervalMs", options.sweepIntervalMs) ?? 3000,
     report,
-    warn(message) {
-      if (warned.has(message)) return;
-      warned.add(message);
-      if (options.onError) report("WARNING", message);
-      else process.emitWarning(message, "UnanimWarning");
-    },
+    warn,
   };
 }
 

@@ -9,6 +9,7 @@ import { OutcomeUnknownError, TransactionAbortedError } from "./errors";
 import { abortedError, DEADLINE_SLACK_MS, reasonOf } from "./failures";
 import { GracePeriod } from "./grace-period";
 import type { OpenTransactions } from "./open-transactions";
+import { COMMIT_OPTIONS } from "./option-names";
 import { duration, type Settings } from "./settings";
 import { traced } from "./tracing";
 
@@ -80,6 +81,7 @@ export class LocalTransaction implements Transaction {
   }
 
   commit(options: CommitOptions = {}): Promise<CommitResult> {
+    COMMIT_OPTIONS.check(options, this.settings.warn);
     return traced("unanim.commit", { "unanim.transaction.id": this.id }, () => this.askToCommit(options));
   }
 

@@ -1,6 +1,7 @@
 import { Metadata, status, type StatusObject } from "@grpc/grpc-js";
 import { Refusal } from "../refusal";
 import { messageOf } from "../text";
+import { explainDialFailure } from "./dial-failure";
 
 const MOVED_TO_KEY = "unanim-moved-to";
 
@@ -16,7 +17,7 @@ export function endingOf(cause: unknown, fallback = status.INTERNAL): Ending {
   if (cause instanceof Refusal) return { code: status[cause.code], message: cause.message, movedTo: cause.movedTo };
   const { code, details, metadata } = (cause ?? {}) as Partial<StatusObject>;
   if (typeof code !== "number" || details === undefined) return { code: fallback, message: messageOf(cause) };
-  const message = details.replace(/\.? Resolution note: *$/, "");
+  const message = explainDialFailure(details.replace(/\.? Resolution note: *$/, ""));
   return { code, message, movedTo: metadata?.get(MOVED_TO_KEY)[0]?.toString() };
 }
 

@@ -27,7 +27,7 @@ test("a wrong flag or variable is named, and creates nothing", async () => {
   const data = join(temporaryDirectory(), "data");
   const results = await Promise.all([
     serveOnce(["--data", data, "--lisen", "x"]),
-    serveOnce(["--data", data, "--advertise", "nowhere"]),
+    serveOnce(["--data", data, "--advertise", "no where"]),
     serveOnce(["--data", data], { UNANIM_MAX_BRANCHES: "0" }),
     serveOnce(["--data", data], { UNANIM_INSECURE: "maybe" }),
     serveOnce(["--data", data, "--listen", "192.0.2.1:7420"], { UNANIM_INSECURE: "false" }),

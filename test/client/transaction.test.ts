@@ -234,7 +234,7 @@ test("bad input names its cause and leaves the client working", async () => {
   await refused(client.begin({ label: "x".repeat(2 ** 21) }), "INVALID_ARGUMENT", "maxMessageBytes");
   await refused(memoryParticipant(client, ""), "INVALID_ARGUMENT", "empty");
   await refused(client.participant("pool", { query() {} } as any), "INVALID_ARGUMENT", "postgres()");
-  expect(() => clientOf("localhost")).toThrow("HOST:PORT");
+  expect(() => clientOf("local host")).toThrow("HOST:PORT");
   expect(orders.store.calls).toEqual([]);
 
   await client.transaction(() => orders.branch(put(1)));

@@ -1,0 +1,87 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { status, type StatusObject } from "@grpc/grpc-js";
+import { progressOf } from "../rpc/dial-failure";
+import { endingOf } from "../rpc/ending";
+import { systemRuntime, within } from "../runtime";
+import { CommandFailure } from "./failure";
+
+const MAX_SERVERS_ASKED = 16;
+/** Long enough for a cluster to replace its leader. */
+export const SEARCH_MS = 5000;
+/** Enough to get past a balancer's dead server. It is short, since dialling TLS in plain text looks the same. */
+const SEARCH_AFTER_HANG_UP_MS = 500;
+const REDIRECT_WAIT_MS = 300;
+const FIRST_PAUSE_MS = 10;
+const LONGEST_PAUSE_MS = 250;
+
+/**
+ * Finds the server that owns the log. A round tries each address and follows redirects. Behind a balancer one address
+ * leads to another server each time, so rounds go on, for a bounded time, while an address answers without serving.
+ */
+export class OwnerSearch<Result> {
+  private readonly problems = new Map<string, string>();
+  private readonly probes = new Map<string, Promise<unknown>>();
+  /** These have used up a whole time-out, and get no second one. */
+  private readonly silent = new Set<string>();
+  private searchMs = 0;
+
+  /** `attempt` must be safe to repeat. `probe` changes nothing, and ends within `SEARCH_MS`. */
+  constructor(
+    private readonly listed: readonly string[],
+    private readonly attempt: (url: string) => Promise<Result>,
+    private readonly probe: (url: string) => Promise<unknown>,
+  ) {}
+
+  async run(): Promise<Result> {
+    let startedAt: number | undefined;
+    for (let pauseMs = FIRST_PAUSE_MS; ; pauseMs = Math.min(pauseMs * 1.5, LONGEST_PAUSE_MS)) {
+      const round = await this.round();
+      if ("result" in round) return round.result;
+      startedAt ??= performance.now();
+      if (!round.mayChange || performance.now() - startedAt >= this.searchMs) {
+        throw new CommandFailure("unreachable", [...this.problems.values()].join("; "));
+      }
+      await sleep(pauseMs);
+    }
+  }
+
+  private async round(): Promise<{ result: Result } | { mayChange: boolean }> {
+    const urls = new Set(this.listed);
+    let mayChange = false;
+    for (const url of urls) {
+      if (this.silent.has(url)) continue;
+      try {
+        if (this.listed.includes(url) || (await this.answers(url))) return { result: await this.attempt(url) };
+      } catch (error) {
+        if (!(error instanceof CommandFailure) || error.kind !== "unreachable") throw error;
+        this.problems.set(url, error.message);
+        const { code, movedTo } = endingOf(error.cause);
+        if (movedTo !== undefined && urls.size < MAX_SERVERS_ASKED) urls.add(movedTo);
+        if (code !== status.UNAVAILABLE) this.silent.add(url);
+        else if (this.extendAfter(error.cause as StatusObject)) mayChange = true;
+      }
+    }
+    return { mayChange };
+  }
+
+  private extendAfter({ details }: StatusObject): boolean {
+    const progress = progressOf(details);
+    if (progress === "not connected") return false;
+    this.searchMs = Math.max(this.searchMs, progress === "hung up" ? SEARCH_AFTER_HANG_UP_MS : SEARCH_MS);
+    return true;
+  }
+
+  /** A redirect may name an address that a firewall hides from here. Its probe goes on while the others are tried. */
+  private async answers(url: string): Promise<boolean> {
+    const probe = this.probes.get(url) ?? this.probe(url);
+    this.probes.set(url, probe);
+    try {
+      if (await within(systemRuntime, REDIRECT_WAIT_MS, probe)) return true;
+      this.problems.set(url, `no answer from ${url}`);
+    } catch (error) {
+      this.probes.delete(url);
+      this.problems.set(url, (error as Error).message);
+    }
+    return false;
+  }
+}

@@ -1,0 +1,41 @@
+import { OptionNames } from "../option-names";
+import type { PruneOptions } from "./archive/prune";
+import type { BackupOptions } from "./backup";
+import type { ScanOptions } from "./inspection";
+import type { ReaderOptions } from "./log-reader";
+import type { MarkIncompleteOptions } from "./mark-incomplete";
+import type { OpenOptions } from "./options";
+import type { RekeyOptions } from "./rekey";
+import type { RestoreOptions } from "./restore";
+
+export const OPEN_OPTIONS = new OptionNames<OpenOptions>("TransactionLogger.open()", {
+  directory: true,
+  types: true,
+  url: true,
+  checkpointBytes: true,
+  key: true,
+  archiveDirectory: true,
+  archiveSegmentBytes: true,
+});
+
+export const READER_OPTIONS = new OptionNames<ReaderOptions>("LogReader.open()", { directory: true, key: true });
+
+export const SCAN_OPTIONS = new OptionNames<ScanOptions>("scan()", { from: true, to: true, types: true });
+
+export const BACKUP_OPTIONS = new OptionNames<BackupOptions>("backup()", { onProgress: true, signal: true });
+
+export const RESTORE_OPTIONS = new OptionNames<RestoreOptions>("restoreLog()", {
+  backup: true,
+  directory: true,
+  archiveDirectory: true,
+  archiveIsComplete: true,
+});
+
+export const REKEY_OPTIONS = new OptionNames<RekeyOptions>("rekeyLog()", { directory: true, key: true, newKey: true });
+
+export const PRUNE_OPTIONS = new OptionNames<PruneOptions>("pruneArchive()", { archiveDirectory: true, backup: true });
+
+export const MARK_OPTIONS = new OptionNames<MarkIncompleteOptions>("markIncomplete()", {
+  directory: true,
+  fromEpoch: true,
+});

@@ -1,0 +1,64 @@
+import { LIMITS } from "../limits";
+import { OptionError, OptionNames, processWarning } from "../option-names";
+import { quote } from "../text";
+import { readPath } from "../typed-path";
+import { readAddresses } from "./addresses";
+import type { CoordinatorOptions } from "./options";
+
+const PATHS = [
+  "data",
+  "archiveDir",
+  "keyFile",
+  "credentialsFile",
+  "tlsCertFile",
+  "tlsKeyFile",
+  "tlsClientCaFile",
+] as const;
+
+export const SERVER_OPTIONS = new OptionNames<CoordinatorOptions>(
+  "startCoordinator()",
+  {
+    data: true,
+    expectLog: true,
+    logUrl: true,
+    logName: true,
+    logDurableWithoutFsync: true,
+    leaseMs: true,
+    listen: true,
+    http: true,
+    httpHosts: true,
+    advertise: true,
+    drainMs: true,
+    limits: true,
+    logger: true,
+    standbyOf: true,
+    peer: true,
+    keyFile: true,
+    archiveDir: true,
+    archiveSegmentBytes: true,
+    checkpointBytes: true,
+    readOnly: true,
+    credentialsFile: true,
+    insecure: true,
+    tlsCertFile: true,
+    tlsKeyFile: true,
+    tlsClientCaFile: true,
+  },
+  Object.keys(LIMITS).map((name) => `limits.${name}`),
+);
+
+/** Checks what a server was given before it opens anything, and gives its paths and addresses their normal form. */
+export function readOptions(given: CoordinatorOptions): CoordinatorOptions {
+  const { logger, drainMs } = given;
+  const warn = logger ? (message: string) => logger.warn(message) : processWarning;
+  SERVER_OPTIONS.check(given, warn);
+  if (drainMs !== undefined && !(Number(drainMs) >= 0)) {
+    throw new OptionError(`drainMs must be a number of milliseconds, not ${quote(String(drainMs))}`);
+  }
+  const options = { ...given, ...readAddresses(given, warn) };
+  for (const name of PATHS) {
+    const typed = given[name];
+    if (typeof typed === "string" && typed !== "") options[name] = readPath(typed, { name }, warn);
+  }
+  return options;
+}

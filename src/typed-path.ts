@@ -1,0 +1,55 @@
+import { existsSync } from "node:fs";
+import { homedir } from "node:os";
+import { isAbsolute, join, resolve } from "node:path";
+import { OptionError, type Warn } from "./option-names";
+import { quote, unquote } from "./text";
+
+const HOME = /^~(?=$|[/\\])/;
+
+/** What a shell would have dealt with, had there been one. */
+const LEFTOVERS: readonly (readonly [RegExp, string])[] = [
+  [/\$[{(]|\$[A-Z_]{2}|(^|\/)\$[A-Za-z]|%[A-Z_]{2,}%|^%[A-Za-z](\/|$)|\{\{/, "a variable that nothing has expanded"],
+  [/^~/, "a ~ that cannot be expanded"],
+  [/^["'`\u2018\u201c]/, "a stray quotation mark"],
+];
+const COMMENT = [/\s#(\s|$)/, "a comment, which an environment file allows only on a line of its own"] as const;
+
+export interface PathSource {
+  /** The flag, variable or option, for messages. */
+  readonly name: string;
+  /** Environment files pass on quotes, spaces and comments. On a command line those are meant. */
+  readonly isVariable?: boolean;
+}
+
+/**
+ * The path that was meant, where no shell has read it first. One that exists exactly as typed is kept, since a server
+ * may have put its log there. Only such a path is ever repeated in a message: any other text may be a pasted secret.
+ */
+export function readPath(typed: string, { name, isVariable }: PathSource, warn: Warn): string {
+  const meant = expandHome(isVariable ? unquote(typed) : typed.replace(/[\r\n]+$/, ""));
+  const leftovers = isVariable ? [...LEFTOVERS, COMMENT] : LEFTOVERS;
+  const leftoverIn = (path: string): string | undefined => leftovers.find(([sign]) => sign.test(path))?.[1];
+
+  if (meant !== typed && existsSync(typed)) {
+    const [literal, other] = [quote(resolve(typed)), quote(resolve(meant))];
+    if (existsSync(meant)) {
+      throw new OptionError(`${name} could mean ${literal} or ${other}, and both exist; give the full path of one`);
+    }
+    warn(`${name} is taken as it is written, because ${literal} exists; if ${other} was meant, move it there`);
+    return resolve(typed);
+  }
+  if (meant === "") throw new OptionError(`${name} is empty; give a path`);
+  const leftover = leftoverIn(missingPartOf(meant));
+  if (leftover === undefined) return meant;
+  throw new OptionError(`${name} holds ${leftover}; write the full path or, if that is its real name, create it first`);
+}
+
+function expandHome(path: string): string {
+  return HOME.test(path) && isAbsolute(homedir()) ? join(homedir(), path.slice(1)) : path;
+}
+
+/** What follows the longest beginning of the path that exists. */
+function missingPartOf(path: string): string {
+  const ends = [...path.matchAll(/[/\\]|$/g)].map(({ index }) => index);
+  return path.slice(ends.findLast((end) => existsSync(path.slice(0, end))) ?? 0);
+}
