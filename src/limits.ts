@@ -1,4 +1,5 @@
 import { Refusal, type RefusalCode } from "./refusal";
+import { quote } from "./text";
 
 const KIB = 1024;
 const MIB = 1024 * KIB;
@@ -27,6 +28,7 @@ export const LIMITS = {
   maxLogBacklogBytes: { default: 64 * MIB, bounds: "bytes waiting for the log before new transactions are refused" },
   maxTimeoutMs: { default: HOUR_MS, bounds: "a transaction's time-out; a commit's wait for its branches is cut to it" },
   maxCallsPerConnection: { default: 4096, bounds: "gRPC calls in progress on one connection" },
+  maxStreams: { default: 100_000, bounds: "open Exchange and Commands streams" },
   maxWaitingCalls: { default: 100_000, bounds: "calls that wait for the log or for a hand-over" },
   maxWaitersPerTransaction: { default: 16, bounds: "calls that wait for one outcome; the oldest is answered early" },
   maxRetriesInFlight: { default: 512, bounds: "unanswered commands at which a participant gets no more retries" },
@@ -72,6 +74,11 @@ export function exhausted(limits: Limits, name: LimitName): Refusal {
     "RESOURCE_EXHAUSTED",
     `the limit ${name} (${limits[name]}) is reached: ${LIMITS[name].bounds}`,
   );
+}
+
+export function exhaustedShare(limits: Limits, name: LimitName, caller: string, held: number): Refusal {
+  const share = `the limit ${name} (${limits[name]}) is reached for ${quote(caller)}, whose share is now ${held}`;
+  return overLimit(name, "RESOURCE_EXHAUSTED", `${share}; the rest is kept for other callers: ${LIMITS[name].bounds}`);
 }
 
 export function tooLarge(limits: Limits, name: LimitName, what: string, size: number): Refusal {

@@ -5,9 +5,10 @@ import type { TransactionLoggable, TransactionLogger } from "../log/index";
 import { TICK_MS } from "../protocol/agenda";
 import { Protocol } from "../protocol/protocol";
 import type { Decision } from "../protocol/transaction";
-import type { Observer } from "../protocol/world";
+import { type Observer, sharedByClients } from "../protocol/world";
 import { invariant, Refusal } from "../refusal";
 import { every, pollUntil, type Runtime, type Timer } from "../runtime";
+import { type Callers, SharedLimit } from "../shared-limit";
 import { toError } from "../text";
 import { DECISION_TYPE, type DecisionListener, DecisionRecord, decodeDecision } from "./decision-record";
 
@@ -22,6 +23,7 @@ export interface CoordinatorObserver extends Observer {
 
 export interface CoordinatorSettings {
   readonly limits: Limits;
+  readonly callers?: Readonly<Callers>;
   readonly runtime: Runtime;
   readonly logger: Logger;
   readonly observer: CoordinatorObserver;
@@ -35,13 +37,21 @@ export class Coordinator {
   private readonly records = new Map<string, DecisionRecord>();
   private readonly ticker: Timer;
   private readonly failureListeners: ((error: Error) => void)[] = [];
+  private readonly waitingCalls: SharedLimit;
+  /** Apart from the clients' calls, so that overload cannot lock an operator out. */
+  private readonly waitingRepairs: SharedLimit;
+  /** The bytes of the decisions that are not on disk yet, by initiator. */
+  private readonly backlog: SharedLimit;
   private stopped = false;
-  private waitingCalls = 0;
   /** Set while new transactions are held back. */
   private held: (() => void)[] | undefined;
 
   private readonly listener: Partial<DecisionListener> = {
-    onDisk: ({ decision }) => this.runInBackground((protocol) => protocol.decisionOnDisk(decision.transactionId)),
+    onDisk: (record) =>
+      this.runInBackground((protocol) => {
+        this.backlog.remove(this.initiatorOf(record), record.serializedBytes);
+        protocol.decisionOnDisk(record.decision.transactionId);
+      }),
     onError: (error) => this.fail(error),
   };
 
@@ -66,9 +76,13 @@ export class Coordinator {
     private readonly settings: CoordinatorSettings,
     recovered: DecisionRecord[],
   ) {
-    const { limits, runtime, logger, observer } = settings;
+    const { limits, callers = {}, runtime, logger, observer } = settings;
+    this.waitingCalls = sharedByClients({ limits, callers }, "maxWaitingCalls");
+    this.waitingRepairs = new SharedLimit(limits, "maxWaitingCalls", () => undefined);
+    this.backlog = sharedByClients({ limits, callers }, "maxLogBacklogBytes");
     this.protocol = new Protocol({
       limits,
+      callers,
       clock: runtime,
       logId: log.identity,
       epochs: log.epochs,
@@ -128,17 +142,33 @@ export class Coordinator {
   }
 
   /** `run` for a call that starts a transaction, which overload refuses and a drain holds back. */
-  admit<Result>(action: (protocol: Protocol) => Result): Result | Promise<Result> {
+  admit<Result>(callerName: string, action: (protocol: Protocol) => Result): Result | Promise<Result> {
     const { limits } = this.settings;
-    if (this.log.pendingBytes > limits.maxLogBacklogBytes) throw exhausted(limits, "maxLogBacklogBytes");
+    // Decisions are never refused, so one caller's can pass the limit. That must not shut out those who have few.
+    if (this.log.pendingBytes > limits.maxLogBacklogBytes && !this.backlog.isUnderReserve(callerName)) {
+      throw exhausted(limits, "maxLogBacklogBytes");
+    }
     const { held } = this;
     if (!held) return this.run(action);
-    return this.waitFor(() => new Promise<void>((resolve) => held.push(resolve))).then(() => this.admit(action));
+    const released = this.waitingCalls.hold(callerName, () => new Promise<void>((resolve) => held.push(resolve)));
+    return released.then(() => this.admit(callerName, action));
   }
 
-  /** Resolves when all earlier changes are durable, which also proves that nobody else has taken the log. */
-  confirm(): Promise<void> {
-    return this.waitFor(() => this.log.confirmOwnership().catch(() => Promise.reject(stoppedRefusal())));
+  /**
+   * Resolves when all earlier changes are durable, which also proves that nobody else has taken the log. An operator's
+   * repair names no caller.
+   */
+  confirm(callerName?: string): Promise<void> {
+    const write = (): Promise<void> => this.log.confirmOwnership().catch(() => Promise.reject(stoppedRefusal()));
+    return callerName === undefined ? this.waitingRepairs.hold("", write) : this.waitingCalls.hold(callerName, write);
+  }
+
+  /** To be called when `settings.callers` has changed. */
+  abortRevoked(): void {
+    this.runInBackground((protocol) => {
+      const transactions = protocol.abortRevoked();
+      if (transactions > 0) this.logger.warn({ transactions }, "aborted the undecided transactions of revoked callers");
+    });
   }
 
   /** Holds new transactions back, gives the running ones `timeoutMs`, and aborts those still undecided. */
@@ -184,6 +214,11 @@ export class Coordinator {
     const record = new DecisionRecord(decision, this.listener);
     this.records.set(decision.transactionId, record);
     this.log.store(record);
+    this.backlog.add(this.initiatorOf(record), record.serializedBytes);
+  }
+
+  private initiatorOf({ decision }: DecisionRecord): string {
+    return this.protocol.ledger.transactions.get(decision.transactionId)?.initiator ?? "";
   }
 
   private release(transactionId: string): void {
@@ -212,17 +247,6 @@ export class Coordinator {
     if (this.stopped) return;
     this.stop();
     for (const listener of this.failureListeners) listener(error);
-  }
-
-  private async waitFor(event: () => Promise<void>): Promise<void> {
-    const { limits } = this.settings;
-    if (this.waitingCalls >= limits.maxWaitingCalls) throw exhausted(limits, "maxWaitingCalls");
-    this.waitingCalls++;
-    try {
-      await event();
-    } finally {
-      this.waitingCalls--;
-    }
   }
 
   private pollUntil(condition: () => boolean, timeoutMs: number): Promise<void> {

@@ -29,6 +29,8 @@ export interface DecisionListener {
 /** A decision as the log holds it. */
 export class DecisionRecord implements TransactionLoggable {
   readonly type = DECISION_TYPE;
+  /** Zero until it is stored. */
+  serializedBytes = 0;
 
   constructor(
     readonly decision: Decision,
@@ -36,7 +38,9 @@ export class DecisionRecord implements TransactionLoggable {
   ) {}
 
   serialize(): Uint8Array {
-    return encodeDecision(this.decision);
+    const bytes = encodeDecision(this.decision);
+    this.serializedBytes = bytes.length;
+    return bytes;
   }
 
   onDisk(): void {

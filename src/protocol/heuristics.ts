@@ -1,7 +1,7 @@
-import { exhausted } from "../limits";
+import type { SharedLimit } from "../shared-limit";
 import { transactionIdIn } from "./requests";
 import type { BranchName } from "./transaction";
-import { fromJsonBytes, notesUnder, toJsonBytes, type World } from "./world";
+import { fromJsonBytes, notesUnder, sharedByClients, toJsonBytes, type World } from "./world";
 
 const PREFIX = "heuristic/";
 
@@ -12,19 +12,22 @@ export interface Heuristic extends BranchName {
   readonly detail: string;
   /** On the wall clock. */
   readonly reportedAt: number;
+  /** The caller whose share of the limit it takes. Format 1 did not record that. */
+  readonly reportedBy?: string;
 }
 
 /** The heuristic outcomes that no operator has dismissed. They live in the log. */
 export class Heuristics {
   private readonly byTransaction = new Map<string, Heuristic[]>();
-  private count = 0;
+  private readonly listed: SharedLimit;
 
   constructor(private readonly world: World) {
+    this.listed = sharedByClients(world, "maxHeuristics");
     for (const [, bytes] of notesUnder(world.notes, PREFIX)) this.index(fromJsonBytes(bytes) as Heuristic);
   }
 
   get size(): number {
-    return this.count;
+    return this.listed.size;
   }
 
   *[Symbol.iterator](): Generator<Heuristic> {
@@ -32,16 +35,16 @@ export class Heuristics {
   }
 
   of(transactionId: string): Heuristic[] | undefined {
-    return this.count === 0 ? undefined : this.byTransaction.get(transactionId);
+    return this.size === 0 ? undefined : this.byTransaction.get(transactionId);
   }
 
   has(branchId: string): boolean {
-    return this.count > 0 && this.world.notes.notes.has(PREFIX + branchId);
+    return this.size > 0 && this.world.notes.notes.has(PREFIX + branchId);
   }
 
   record(heuristic: Heuristic): void {
     if (this.has(heuristic.branchId)) return;
-    if (this.count >= this.world.limits.maxHeuristics) throw exhausted(this.world.limits, "maxHeuristics");
+    this.listed.check(heuristic.reportedBy ?? "");
     this.index(heuristic);
     this.world.notes.setNote(PREFIX + heuristic.branchId, toJsonBytes(heuristic));
     this.world.observer.heuristic?.(heuristic);
@@ -55,14 +58,16 @@ export class Heuristics {
     const kept = all.filter((heuristic) => !dismissed.includes(heuristic));
     if (kept.length > 0) this.byTransaction.set(transactionId, kept);
     else this.byTransaction.delete(transactionId);
-    this.count -= dismissed.length;
-    for (const { branchId } of dismissed) this.world.notes.deleteNote(PREFIX + branchId);
+    for (const { branchId, reportedBy = "" } of dismissed) {
+      this.listed.remove(reportedBy);
+      this.world.notes.deleteNote(PREFIX + branchId);
+    }
     return dismissed;
   }
 
   private index(heuristic: Heuristic): void {
     const transactionId = transactionIdIn(heuristic.branchId);
     this.byTransaction.set(transactionId, [...(this.byTransaction.get(transactionId) ?? []), heuristic]);
-    this.count++;
+    this.listed.add(heuristic.reportedBy ?? "");
   }
 }

@@ -1,8 +1,9 @@
+import type { SharedLimit } from "../shared-limit";
 import { Heuristics } from "./heuristics";
 import { History } from "./history";
 import { LostOrders } from "./lost-orders";
 import { type Answer, isUnfinished, type Transaction, type TransactionState } from "./transaction";
-import type { World } from "./world";
+import { sharedByClients, type World } from "./world";
 
 const PENDING: Answer = { outcome: "pending" };
 
@@ -11,11 +12,13 @@ export class Ledger {
   readonly history: History;
   readonly heuristics: Heuristics;
   readonly lostOrders: LostOrders;
+  /** Counts those in progress that were begun in this epoch, by initiator. */
+  readonly begunHere: SharedLimit;
   private readonly live = new Map<string, Transaction>();
   private readonly countByState = { open: 0, preparing: 0, deciding: 0, committing: 0, aborting: 0 };
-  private recoveredCount = 0;
 
   constructor(world: World) {
+    this.begunHere = sharedByClients(world, "maxOpenTransactions");
     this.history = new History(world);
     this.heuristics = new Heuristics(world);
     this.lostOrders = new LostOrders(world, this.history, this.heuristics);
@@ -30,15 +33,10 @@ export class Ledger {
     return this.countByState;
   }
 
-  /** Those in progress that were begun in this epoch. */
-  get begunHereCount(): number {
-    return this.live.size - this.recoveredCount;
-  }
-
   add(transaction: Transaction): void {
     this.live.set(transaction.id, transaction);
     this.countByState[transaction.state]++;
-    if (transaction.recovered) this.recoveredCount++;
+    if (!transaction.recovered) this.begunHere.add(transaction.initiator);
   }
 
   move(transaction: Transaction, state: TransactionState): void {
@@ -51,7 +49,7 @@ export class Ledger {
     this.history.remember(transaction);
     this.live.delete(transaction.id);
     this.countByState[transaction.state]--;
-    if (transaction.recovered) this.recoveredCount--;
+    if (!transaction.recovered) this.begunHere.remove(transaction.initiator);
   }
 
   answer(transactionId: string): Answer {

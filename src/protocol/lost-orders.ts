@@ -1,4 +1,5 @@
 import { Refusal } from "../refusal";
+import { FairMap } from "./fair-map";
 import type { Heuristics } from "./heuristics";
 import type { History, Resolution } from "./history";
 import type { AcknowledgeRequest } from "./requests";
@@ -7,7 +8,7 @@ import type { World } from "./world";
 
 const RESOLUTION_OF = { commit: "committed", rollback: "aborted" } as const;
 
-type Order = BranchName & Pick<AcknowledgeRequest, "action">;
+type Order = BranchName & Pick<AcknowledgeRequest, "action"> & { readonly reportedBy: string };
 
 /**
  * Orders that this log has no record of giving, heard of from the participants that got them. Such an order shows how an
@@ -15,13 +16,15 @@ type Order = BranchName & Pick<AcknowledgeRequest, "action">;
  */
 export class LostOrders {
   /** By transaction, oldest first. At most one of each action. */
-  private readonly orders = new Map<string, Order[]>();
+  private readonly orders: FairMap<Order[]>;
 
   constructor(
     private readonly world: World,
     private readonly history: History,
     private readonly heuristics: Heuristics,
-  ) {}
+  ) {
+    this.orders = new FairMap(world.limits.maxUnknownBranches, "newest");
+  }
 
   /** The order that settles the transaction, unless there is none or there are orders both ways. */
   of(transactionId: string): (Order & { resolution: Resolution }) | undefined {
@@ -30,15 +33,13 @@ export class LostOrders {
   }
 
   /** Says whether the order goes against a resolution, which makes it a heuristic outcome. */
-  hear(transactionId: string, { branchId, resource, action }: Order): boolean {
-    const order = { branchId, resource, action };
+  hear(transactionId: string, { branchId, resource, action, reportedBy }: Order): boolean {
+    const order = { branchId, resource, action, reportedBy };
     const resolution = this.history.resolutionOf(transactionId);
     if (resolution) return this.reportIfAgainst(order, resolution);
     const known = this.orders.get(transactionId) ?? [];
     if (known.some((other) => other.action === action)) return false;
-    this.orders.set(transactionId, [...known, order]);
-    const [oldest] = this.orders.keys();
-    if (oldest && this.orders.size > this.world.limits.maxUnknownBranches) this.orders.delete(oldest);
+    this.orders.set(transactionId, reportedBy, [...known, order]);
     return false;
   }
 
@@ -64,6 +65,7 @@ export class LostOrders {
       action: resolution === "committed" ? "commit" : "rollback",
       detail: `it was resolved as ${resolution}, but its participant had been ordered to ${verbOf(order)} this branch`,
       reportedAt: this.world.clock.wallClock(),
+      reportedBy: order.reportedBy,
     });
     return true;
   }

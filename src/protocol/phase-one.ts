@@ -5,7 +5,7 @@ import { Agenda } from "./agenda";
 import type { Ledger } from "./ledger";
 import type { PhaseTwo } from "./phase-two";
 import { findBranch, type RegisterRequest, transactionIdOf, type VoteRequest } from "./requests";
-import type { Participant, Roster } from "./roster";
+import { attachedByAnother, type Participant, type Roster } from "./roster";
 import {
   type AbortCause,
   addBranch,
@@ -44,7 +44,10 @@ export class PhaseOne {
     if (timeoutMs > limits.maxTimeoutMs) throw tooLarge(limits, "maxTimeoutMs", "the time-out", timeoutMs);
     const refusal = oversized(limits, "maxLabelBytes", "label", label);
     if (refusal) throw refusal;
-    if (this.ledger.begunHereCount >= limits.maxOpenTransactions) throw exhausted(limits, "maxOpenTransactions");
+    // A call that was held back can outlast its credential.
+    if (this.isRevoked(caller.name))
+      throw new Refusal("PERMISSION_DENIED", `${quote(caller.name)} is no longer a client`);
+    this.ledger.begunHere.check(caller.name);
 
     const { id, epochId, sequence } = this.ledger.history.ids.next();
     const begunAt = clock.now();
@@ -92,6 +95,7 @@ export class PhaseOne {
         `no participant ${quote(participantId)} is attached for the resource ${quote(resource)}; attach it first`,
       );
     }
+    if (participant.callerName !== caller.name) throw attachedByAnother(participant);
     const branch = addBranch(transaction, {
       id: branchId,
       resource: participant.resource,
@@ -151,6 +155,15 @@ export class PhaseOne {
     }
   }
 
+  /** Aborts the undecided transactions of every initiator that is no longer a client, and counts them. */
+  abortRevoked(): number {
+    const doomed = [...this.ledger.transactions.values()].filter(
+      (transaction) => isUndecided(transaction) && this.isRevoked(transaction.initiator),
+    );
+    for (const transaction of doomed) this.abort(transaction, "operator", "its initiator's credentials were revoked");
+    return doomed.length;
+  }
+
   /** A transaction in progress, with its deadline applied to the instant rather than to the tick. */
   find(transactionId: string): Transaction | undefined {
     const transaction = this.ledger.transactions.get(transactionId);
@@ -161,6 +174,10 @@ export class PhaseOne {
 
   tick(): void {
     this.deadlines.wakeDue(this.world.clock.now(), (transaction) => this.expire(transaction));
+  }
+
+  private isRevoked(name: string): boolean {
+    return this.world.callers.clients?.has(name) === false;
   }
 
   private count(transaction: Transaction, request: VoteRequest): void {

@@ -10,6 +10,7 @@ import { canFinish, type Participant, type Roster } from "./roster";
 import {
   addBranch,
   type Branch,
+  type Caller,
   type Decision,
   isUnfinished,
   newTransaction,
@@ -99,7 +100,7 @@ export class PhaseTwo {
     this.advance(transaction);
   }
 
-  acknowledge(request: AcknowledgeRequest, senders: readonly Participant[] | undefined): boolean {
+  acknowledge(caller: Caller, request: AcknowledgeRequest, senders: readonly Participant[] | undefined): boolean {
     const { branchId, resource, action, completion } = request;
     const transactionId = transactionIdOf(request);
     const transaction = this.ledger.transactions.get(transactionId);
@@ -107,7 +108,7 @@ export class PhaseTwo {
     const branch = found && isUnfinished(found) ? found : undefined;
     if (!branch) checkName(this.world.limits, "resource name", resource);
     if (!transaction && this.isLostOrder(transactionId)) {
-      if (this.ledger.lostOrders.hear(transactionId, request)) return true;
+      if (this.ledger.lostOrders.hear(transactionId, { ...request, reportedBy: caller.name })) return true;
     } else {
       this.checkAgrees(request, transaction);
     }
@@ -117,7 +118,8 @@ export class PhaseTwo {
     if (branch && !fit && action === "commit") throw notItsDatabase(branch);
     const detail = truncate(request.detail, this.world.limits.maxReasonBytes);
     if (completion === "heuristic") {
-      this.ledger.heuristics.record({ branchId, resource, action, detail, reportedAt: this.world.clock.wallClock() });
+      const reportedAt = this.world.clock.wallClock();
+      this.ledger.heuristics.record({ branchId, resource, action, detail, reportedAt, reportedBy: caller.name });
     }
     if (action === "rollback") {
       this.owedRollbacks.acknowledge(request, detail, (owed) => this.fitSenders(owed, senders) !== undefined);
@@ -129,7 +131,7 @@ export class PhaseTwo {
   /** Answers the waiter when the outcome is fixed and either applied or waited for long enough. */
   wait(transaction: Transaction, waiter: Waiter): void {
     if (transaction.waiters.push(waiter) > this.world.limits.maxWaitersPerTransaction) {
-      transaction.waiters.shift()?.reply(this.ledger.answerFor(transaction));
+      removeOne(transaction.waiters, waiter.callerName)?.reply(this.ledger.answerFor(transaction));
     }
     if (transaction.decidedAt !== undefined) this.advance(transaction);
   }
@@ -262,6 +264,15 @@ export class PhaseTwo {
     const answer = this.ledger.answerFor(transaction);
     for (const waiter of transaction.waiters.splice(0)) waiter.reply(answer);
   }
+}
+
+/** Removes the oldest waiter of the caller that has most. In a tie that is the newcomer, who thus pushes out nobody else. */
+function removeOne(waiters: Waiter[], newcomer: string): Waiter | undefined {
+  const counts = new Map([[newcomer, 0]]);
+  for (const { callerName } of waiters) counts.set(callerName, (counts.get(callerName) ?? 0) + 1);
+  const [busiest] = [...counts].reduce((most, each) => (each[1] > most[1] ? each : most));
+  const oldest = waiters.findIndex(({ callerName }) => callerName === busiest);
+  return waiters.splice(oldest, 1)[0];
 }
 
 function notItsDatabase({ id, databaseId }: Branch): Refusal {

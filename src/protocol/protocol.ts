@@ -51,7 +51,7 @@ export class Protocol {
   }
 
   attach(caller: Caller, request: AttachRequest, channel: Channel): Participant {
-    this.roster.check(request);
+    this.roster.check(caller, request);
     const earlier = this.roster.find(request.resource, request.participantId);
     if (earlier) {
       this.detach(earlier);
@@ -89,7 +89,7 @@ export class Protocol {
     }
     // Cut rather than refused: a refused commit would leave the branches locked until the deadline.
     const waitMs = applyWaitMs === undefined ? DEFAULT_APPLY_WAIT_MS : Math.min(applyWaitMs, limits.maxTimeoutMs);
-    this.phaseTwo.wait(transaction, { reply, askedAt: clock.now(), applyWaitMs: waitMs });
+    this.phaseTwo.wait(transaction, { callerName: caller.name, reply, askedAt: clock.now(), applyWaitMs: waitMs });
     this.phaseOne.askToCommit(transaction);
   }
 
@@ -106,7 +106,7 @@ export class Protocol {
       );
     }
     const applyWaitMs = isUndecided(transaction) || transaction.state === "aborting" ? ROLLBACK_WAIT_MS : 0;
-    this.phaseTwo.wait(transaction, { reply, askedAt: this.world.clock.now(), applyWaitMs });
+    this.phaseTwo.wait(transaction, { callerName: caller.name, reply, askedAt: this.world.clock.now(), applyWaitMs });
     this.phaseOne.abort(transaction, "rollback", reason || "it was rolled back");
   }
 
@@ -114,8 +114,8 @@ export class Protocol {
    * `senders` are the participants that it may have come from, if the caller can tell. Says whether it made a heuristic
    * outcome, which must be on disk before the reply.
    */
-  acknowledge(request: AcknowledgeRequest, senders?: readonly Participant[]): boolean {
-    return this.phaseTwo.acknowledge(request, senders);
+  acknowledge(caller: Caller, request: AcknowledgeRequest, senders?: readonly Participant[]): boolean {
+    return this.phaseTwo.acknowledge(caller, request, senders);
   }
 
   decisionOnDisk(transactionId: string): void {
@@ -132,7 +132,7 @@ export class Protocol {
     checkName(this.world.limits, "resource name", branch.resource);
     const transactionId = transactionIdOf(branch);
     const answer = this.ledger.answer(transactionId);
-    if (answer.outcome === "unknown") this.unknownBranches.seen(branch, transactionId);
+    if (answer.outcome === "unknown") this.unknownBranches.seen(caller.name, branch, transactionId);
     if (answer.abort && !this.ledger.transactions.has(transactionId)) {
       this.owedRollbacks.found(caller.name, branch, transactionId, answer.abort);
     }
@@ -143,6 +143,11 @@ export class Protocol {
 
   abortUndecided(reason: string): void {
     for (const transaction of this.ledger.transactions.values()) this.phaseOne.abort(transaction, "shutdown", reason);
+  }
+
+  /** To be called when `World.callers` has changed. Returns how many transactions it aborted. */
+  abortRevoked(): number {
+    return this.phaseOne.abortRevoked();
   }
 
   /** To be called every `TICK_MS`. */

@@ -1,9 +1,9 @@
-import { exhausted } from "../limits";
 import { Refusal } from "../refusal";
+import type { SharedLimit } from "../shared-limit";
 import { quote } from "../text";
 import { type AttachRequest, checkName } from "./requests";
-import { type Branch, type Caller, type Command, isUnfinished, type Transaction } from "./transaction";
-import type { World } from "./world";
+import { type Branch, type Caller, type Command, isUndecided, isUnfinished, type Transaction } from "./transaction";
+import { sharedByClients, type World } from "./world";
 
 /** The way to one participant. */
 export interface Channel {
@@ -37,18 +37,25 @@ export function canFinish(participant: { databaseId: string }, branch: Pick<Bran
   return branch.databaseId === "" || branch.databaseId === participant.databaseId;
 }
 
+export function attachedByAnother({ id, resource }: Participant): Refusal {
+  const participant = `the participant ${quote(id)} of the resource ${quote(resource)}`;
+  return new Refusal("PERMISSION_DENIED", `${participant} is attached under another identity`);
+}
+
 /** The participants that are attached, by resource. */
 export class Roster {
   private readonly resources = new Map<string, Map<string, Participant>>();
-  private count = 0;
+  private readonly attached: SharedLimit;
 
   constructor(
     private readonly world: World,
     private readonly transactions: ReadonlyMap<string, Transaction>,
-  ) {}
+  ) {
+    this.attached = sharedByClients(world, "maxParticipants");
+  }
 
   get size(): number {
-    return this.count;
+    return this.attached.size;
   }
 
   *[Symbol.iterator](): Generator<Participant> {
@@ -64,17 +71,18 @@ export class Roster {
   }
 
   /** Throws unless the participant may attach. */
-  check(request: AttachRequest): void {
+  check(caller: Caller, request: AttachRequest): void {
     const { limits } = this.world;
     checkName(limits, "resource name", request.resource);
     checkName(limits, "participant id", request.participantId);
     if (request.databaseId !== "") {
       checkName(limits, "database id", request.databaseId);
-      this.checkDatabase(request);
+      this.checkDatabase(caller, request);
     }
-    if (this.count >= limits.maxParticipants && !this.find(request.resource, request.participantId)) {
-      throw exhausted(limits, "maxParticipants");
-    }
+    const earlier = this.find(request.resource, request.participantId);
+    if (!earlier) this.attached.check(caller.name);
+    // Taking its place would abort its unvoted branches and end its stream.
+    else if (earlier.callerName !== caller.name) throw attachedByAnother(earlier);
   }
 
   add({ resource, participantId, databaseId }: AttachRequest, caller: Caller, channel: Channel): Participant {
@@ -91,7 +99,7 @@ export class Roster {
     };
     const participants = this.resources.get(resource) ?? new Map<string, Participant>();
     this.resources.set(resource, participants.set(participantId, participant));
-    this.count++;
+    this.attached.add(caller.name);
     return participant;
   }
 
@@ -101,11 +109,11 @@ export class Roster {
     if (participants?.get(participant.id) !== participant) return false;
     participants.delete(participant.id);
     if (participants.size === 0) this.resources.delete(participant.resource);
-    this.count--;
+    this.attached.remove(participant.callerName);
     return true;
   }
 
-  private checkDatabase(request: AttachRequest): void {
+  private checkDatabase(caller: Caller, request: AttachRequest): void {
     const refuse = (holder: string, other: { databaseId: string }): Refusal =>
       new Refusal(
         "FAILED_PRECONDITION",
@@ -120,7 +128,10 @@ export class Roster {
       for (const branch of transaction.branches) {
         if (branch.resource !== request.resource || canFinish(request, branch)) continue;
         const mayBeOwed = transaction.state === "committing" ? isUnfinished(branch) : transaction.state !== "aborting";
-        if (mayBeOwed && branch.progress !== "abandoned") throw refuse(`the unfinished branch ${branch.id}`, branch);
+        if (!mayBeOwed || branch.progress === "abandoned") continue;
+        // With the id of an undecided transaction, a stranger could end it.
+        const mayKnowId = !isUndecided(transaction) || branch.registrant === caller.name;
+        throw refuse(mayKnowId ? `the unfinished branch ${branch.id}` : "another caller's unfinished branch", branch);
       }
     }
   }

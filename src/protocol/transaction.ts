@@ -71,6 +71,7 @@ export interface Branch extends Scheduled {
 
 /** A call that waits for a transaction's outcome. */
 export interface Waiter {
+  readonly callerName: string;
   readonly reply: (answer: Answer) => void;
   readonly askedAt: number;
   /** How long it waits for the branches once the outcome is fixed. */

@@ -1,3 +1,4 @@
+import { FairMap } from "./fair-map";
 import type { BranchName } from "./transaction";
 import type { World } from "./world";
 
@@ -14,9 +15,11 @@ export interface UnknownBranch extends BranchName {
 /** The prepared branches that sweeps have asked about and that this log cannot decide. */
 export class UnknownBranches {
   /** Longest unseen first. */
-  private readonly branches = new Map<string, UnknownBranch>();
+  private readonly branches: FairMap<UnknownBranch>;
 
-  constructor(private readonly world: World) {}
+  constructor(private readonly world: World) {
+    this.branches = new FairMap(world.limits.maxUnknownBranches, "oldest");
+  }
 
   get size(): number {
     return this.branches.size;
@@ -26,12 +29,10 @@ export class UnknownBranches {
     return this.branches.values();
   }
 
-  seen({ resource, branchId }: BranchName, transactionId: string): void {
+  seen(callerName: string, { resource, branchId }: BranchName, transactionId: string): void {
     const now = this.world.clock.now();
     const firstSeenAt = this.branches.get(branchId)?.firstSeenAt ?? now;
-    this.branches.delete(branchId);
-    if (this.branches.size >= this.world.limits.maxUnknownBranches) return;
-    this.branches.set(branchId, { resource, branchId, transactionId, firstSeenAt, lastSeenAt: now });
+    this.branches.set(branchId, callerName, { resource, branchId, transactionId, firstSeenAt, lastSeenAt: now });
   }
 
   resolved(transactionId: string): void {

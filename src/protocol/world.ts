@@ -1,4 +1,5 @@
-import type { Limits } from "../limits";
+import type { LimitName, Limits } from "../limits";
+import { type Callers, SharedLimit } from "../shared-limit";
 import type { Heuristic } from "./heuristics";
 import type { Decision, Transaction } from "./transaction";
 
@@ -33,6 +34,7 @@ export interface Observer {
 /** All that the protocol knows of the outside, and all that it does to it. None of these may call back into it. */
 export interface World {
   readonly limits: Limits;
+  readonly callers: Readonly<Callers>;
   readonly clock: Clock;
   readonly logId: string;
   /** Oldest first; the last is the current one. */
@@ -44,6 +46,10 @@ export interface World {
   /** Force the decision to disk, then call `decisionOnDisk`. If that fails, never use this protocol instance again. */
   storeDecision(decision: Decision): void;
   releaseDecision(transactionId: string): void;
+}
+
+export function sharedByClients({ limits, callers }: Pick<World, "limits" | "callers">, name: LimitName): SharedLimit {
+  return new SharedLimit(limits, name, () => callers.clients);
 }
 
 export function* notesUnder({ notes }: Notes, prefix: string): Generator<[name: string, bytes: Uint8Array]> {

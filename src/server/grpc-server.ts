@@ -16,8 +16,10 @@ import type { CoordinatorObserver } from "../coordinator/coordinator";
 import type { Limits } from "../limits";
 import { Refusal } from "../refusal";
 import type { Address } from "../rpc/address";
+import { coordinatorService } from "../rpc/definitions";
 import { endingOf, toGrpcStatus } from "../rpc/ending";
 import { systemRuntime, within } from "../runtime";
+import { type Callers, SharedLimit } from "../shared-limit";
 import { type Identity, STRANGER } from "./identity";
 import { HANDSHAKE_TIMEOUT_MS, Listener } from "./listen";
 import { authorize, isOpenToEveryone } from "./permissions";
@@ -25,6 +27,7 @@ import { reportRefusal } from "./refusals";
 import type { Proofs, Security } from "./security";
 
 const LAST_WORDS_MS = 500;
+const COUNTED_STREAMS = [coordinatorService.Exchange.path, coordinatorService.Commands.path];
 
 type AnyCall = ServerUnaryCall<unknown, unknown> | ServerDuplexStream<unknown, unknown>;
 
@@ -40,13 +43,16 @@ export class GrpcServer {
   readonly paths: string[] = [];
   private readonly server: Server;
   private readonly listener: Listener;
+  private readonly streams: SharedLimit;
 
   constructor(
     limits: Limits,
     private readonly security: Security,
     private readonly logger: Logger,
     private readonly observer: CoordinatorObserver = {},
+    callers: Readonly<Callers> = {},
   ) {
+    this.streams = new SharedLimit(limits, "maxStreams", () => callers.clients);
     this.server = new Server({
       "grpc.keepalive_time_ms": 5000,
       "grpc.keepalive_timeout_ms": 10_000,
@@ -81,6 +87,7 @@ export class GrpcServer {
             const proofs = this.security.requiresCredentials ? proofsOf(call) : {};
             identity = this.security.identify(proofs);
             authorize(identity, path);
+            if (COUNTED_STREAMS.includes(path)) this.countStream(call, identity);
             if (responseStream) this.endIfRevoked(call, proofs, identity);
           }
           return await handler(call as never, identity);
@@ -134,6 +141,12 @@ export class GrpcServer {
     await within(systemRuntime, LAST_WORDS_MS, new Promise((resolve) => this.server.tryShutdown(resolve)));
     this.server.forceShutdown();
     this.listener.dropConnections();
+  }
+
+  private countStream(call: AnyCall, { name }: Identity): void {
+    this.streams.check(name);
+    this.streams.add(name);
+    call.once("close", () => this.streams.remove(name));
   }
 
   private endIfRevoked(call: AnyCall, proofs: Proofs, identity: Identity): void {

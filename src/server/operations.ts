@@ -28,7 +28,7 @@ const OPERATIONS: { [Kind in OperationKind]: Definition<Kind> } = {
   begin: {
     path: coordinatorService.Begin.path,
     perform: ({ coordinator, identity }, { timeoutMs, label }) =>
-      coordinator.admit((protocol) => ({ begin: protocol.begin(identity, timeoutMs, label) })),
+      coordinator.admit(identity.name, (protocol) => ({ begin: protocol.begin(identity, timeoutMs, label) })),
   },
   register: {
     path: coordinatorService.Register.path,
@@ -67,7 +67,7 @@ const OPERATIONS: { [Kind in OperationKind]: Definition<Kind> } = {
     path: coordinatorService.Acknowledge.path,
     resource: ownResource,
     perform(session, request) {
-      const { coordinator } = session;
+      const { coordinator, identity } = session;
       const { branchId, resource, participantId, detail } = request;
       const action = actions.fromWire(request.action);
       if (action !== "commit" && action !== "rollback")
@@ -75,9 +75,9 @@ const OPERATIONS: { [Kind in OperationKind]: Definition<Kind> } = {
       const completion = completions.fromWire(request.completion) ?? invalid("the completion is missing");
       const isHeuristic = coordinator.run((protocol) => {
         const senders = session.senders(protocol.roster, resource, participantId);
-        return protocol.acknowledge({ branchId, resource, action, completion, detail }, senders);
+        return protocol.acknowledge(identity, { branchId, resource, action, completion, detail }, senders);
       });
-      return isHeuristic ? coordinator.confirm().then(() => ({})) : {};
+      return isHeuristic ? coordinator.confirm(identity.name).then(() => ({})) : {};
     },
   },
   getOutcome: {
@@ -154,8 +154,8 @@ function outcomeResult(session: Session, answer: Answer): Reply {
  * A deposed owner's other answers stay true, but it would call its successor's transactions unknown. So before it says
  * that, it proves that the log is still its own.
  */
-function whenSure({ coordinator }: Session, { outcome }: Answer, result: Result): Reply {
-  return outcome === "unknown" ? coordinator.confirm().then(() => result) : result;
+function whenSure({ coordinator, identity }: Session, { outcome }: Answer, result: Result): Reply {
+  return outcome === "unknown" ? coordinator.confirm(identity.name).then(() => result) : result;
 }
 
 function invalid(message: string): never {

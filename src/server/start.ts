@@ -6,6 +6,7 @@ import { type Address, formatAddress, parseAddress } from "../rpc/address";
 import type { Status } from "../rpc/messages";
 import { systemRuntime } from "../runtime";
 import { addAdminService } from "./admin/service";
+import { watchCallers } from "./callers";
 import { addCoordinatorService } from "./coordinator-service";
 import { GrpcServer } from "./grpc-server";
 import { startHttpServer } from "./http/http-server";
@@ -44,16 +45,17 @@ export async function startCoordinator(options: CoordinatorOptions): Promise<Run
   const security = new Security(options);
   const activity = new Activity(runtime);
   const seat = new Seat();
+  const callers = watchCallers(security, seat);
   const lifetime = new Lifetime(logger);
 
   try {
     // The ports come first, so that a busy one leaves the log untouched.
-    const server = new GrpcServer(limits, security, logger, activity);
+    const server = new GrpcServer(limits, security, logger, activity, callers);
     lifetime.atEnd(() => server.close());
     const bound = { ...listenOn, port: await server.listen(listenOn) };
     const url = options.advertise?.trim() ?? reachableAddress(bound);
 
-    const settings = { limits, runtime, logger, observer: activity };
+    const settings = { limits, callers, runtime, logger, observer: activity };
     const mode = chooseMode({ seat, url, settings, fail: (error) => lifetime.fail(error) }, options);
     const status = (): Status => describeServer(seat, url, mode.status?.());
     addCoordinatorService(server, { seat, limits, runtime, status });

@@ -159,7 +159,7 @@ describe("registering", () => {
     stage.commit(branchId.split(".")[1]!);
     stage.sync();
     const acknowledge = () =>
-      stage.protocol.acknowledge({ branchId, resource, action: "commit", completion: "done", detail: "" });
+      stage.protocol.acknowledge(APP, { branchId, resource, action: "commit", completion: "done", detail: "" });
     expect(refusalOf(acknowledge)).toMatch(/does not belong to the resource/);
   });
 });

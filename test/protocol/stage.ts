@@ -6,6 +6,7 @@ import type { AcknowledgeRequest } from "../../src/protocol/requests";
 import type { Answer, Caller, Decision, Vote } from "../../src/protocol/transaction";
 import type { Epoch } from "../../src/protocol/world";
 import { Refusal } from "../../src/refusal";
+import type { Callers } from "../../src/shared-limit";
 
 export const LOG_ID = "testlog001";
 export const APP: Caller = { name: "app", isAdmin: false };
@@ -24,6 +25,7 @@ export class Stage {
   disk: Disk = { epochs: [], decisions: new Map(), notes: new Map() };
   /** The log's changes that are not on disk yet, in order. */
   unwritten: { apply(): void; onDisk?(): void }[] = [];
+  readonly callers: Callers = {};
   now = 0;
   wallClockOffset = 1_800_000_000_000;
   private readonly limits: Limits;
@@ -67,8 +69,8 @@ export class Stage {
     };
   }
 
-  begin(timeoutMs = 0, label = ""): string {
-    return this.protocol.begin(APP, timeoutMs, label).transactionId;
+  begin(timeoutMs = 0, label = "", caller = APP): string {
+    return this.protocol.begin(caller, timeoutMs, label).transactionId;
   }
 
   commit(transactionId: string, applyWaitMs?: number, caller = APP): void {
@@ -152,7 +154,7 @@ export class Stage {
         by = "",
       ) => {
         const senders = by ? [this.protocol.roster.find(resource, by)].filter(Boolean) : undefined;
-        return this.protocol.acknowledge({ branchId, resource, action, completion, detail }, senders);
+        return this.protocol.acknowledge(caller, { branchId, resource, action, completion, detail }, senders);
       },
       sweep: () => this.protocol.outcomeOfPrepared(caller, { branchId, resource }).outcome,
     };
@@ -170,6 +172,7 @@ export class Stage {
     const notes = new Map(disk.notes);
     const protocol = new Protocol({
       limits: this.limits,
+      callers: this.callers,
       clock: { now: () => this.now, wallClock: () => this.now + this.wallClockOffset },
       logId: LOG_ID,
       epochs: [...disk.epochs],

@@ -1,0 +1,18 @@
+import type { Seat } from "../coordinator/seat";
+import type { Callers } from "../shared-limit";
+import type { AccessRole } from "./identity";
+import type { Security } from "./security";
+
+/** The callers on file, kept up to date. A reload that takes a client away aborts what it had left undecided. */
+export function watchCallers(security: Security, seat: Seat): Callers {
+  const namesOf = (role: AccessRole): Set<string> | undefined =>
+    security.identities &&
+    new Set(security.identities.flatMap(({ name, roles }) => (roles.includes(role) ? name : [])));
+  const read = (): Callers => ({ clients: namesOf("client"), admins: namesOf("admin") });
+  const callers = read();
+  security.onReload(() => {
+    Object.assign(callers, read());
+    seat.coordinator?.abortRevoked();
+  });
+  return callers;
+}

@@ -1,0 +1,75 @@
+import { exhausted, exhaustedShare, type LimitName, type Limits } from "./limits";
+
+/** The names in the credentials file, by role. They change with a reload, and are undefined without such a file. */
+export interface Callers {
+  clients?: ReadonlySet<string>;
+  admins?: ReadonlySet<string>;
+}
+
+/**
+ * Counts what each caller holds of a limit. Half of the limit is reserved, in equal parts, for the callers that share it;
+ * the other half goes to whoever comes first. So a busy caller gets over half, and a lone one all.
+ */
+export class SharedLimit {
+  private readonly held = new Map<string, number>();
+  private total = 0;
+
+  constructor(
+    private readonly limits: Limits,
+    private readonly name: LimitName,
+    private readonly sharers: () => ReadonlySet<string> | undefined,
+  ) {}
+
+  get size(): number {
+    return this.total;
+  }
+
+  /** Throws unless the caller may take one more. */
+  check(caller: string): void {
+    const limit = this.limits[this.name];
+    const free = limit - this.total;
+    if (free <= 0) throw exhausted(this.limits, this.name);
+    if (free > limit / 2 || this.isUnderReserve(caller)) return;
+    let unused = 0;
+    for (const other of this.sharers() ?? []) {
+      if (other !== caller) unused += Math.max(0, this.reserve - this.heldBy(other));
+    }
+    if (free <= unused) throw exhaustedShare(this.limits, this.name, caller, this.heldBy(caller));
+  }
+
+  add(caller: string, amount = 1): void {
+    const held = this.heldBy(caller) + amount;
+    if (held === 0) this.held.delete(caller);
+    else this.held.set(caller, held);
+    this.total += amount;
+  }
+
+  remove(caller: string, amount = 1): void {
+    this.add(caller, -amount);
+  }
+
+  /** Holds one for as long as the action takes. */
+  async hold<Result>(caller: string, action: () => Promise<Result>): Promise<Result> {
+    this.check(caller);
+    this.add(caller);
+    try {
+      return await action();
+    } finally {
+      this.remove(caller);
+    }
+  }
+
+  /** Whether the caller shares the limit with others, and holds less than is reserved for it. */
+  isUnderReserve(caller: string): boolean {
+    const sharers = this.sharers();
+    return sharers !== undefined && sharers.size > 1 && sharers.has(caller) && this.heldBy(caller) < this.reserve;
+  }
+
+  private get reserve(): number {
+    return Math.max(1, Math.floor(this.limits[this.name] / 2 / (this.sharers()?.size || 1)));
+  }
+
+  private heldBy(caller: string): number {
+    return this.held.get(caller) ?? 0;
+  }
+}
