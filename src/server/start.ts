@@ -2,19 +2,21 @@ import { hostname } from "node:os";
 import pino from "pino";
 import { Seat } from "../coordinator/seat";
 import { resolveLimits } from "../limits";
-import { type Address, formatAddress, parseAddress } from "../rpc/address";
+import { type Address, formatAddress, isWildcard, parseAddress } from "../rpc/address";
 import type { Status } from "../rpc/messages";
 import { systemRuntime } from "../runtime";
 import { addAdminService } from "./admin/service";
 import { watchCallers } from "./callers";
 import { addCoordinatorService } from "./coordinator-service";
 import { GrpcServer } from "./grpc-server";
+import { Readiness } from "./health/readiness";
 import { startHttpServer } from "./http/http-server";
 import { Lifetime } from "./lifetime";
 import { Activity } from "./metrics/activity";
 import { addLogAdminService } from "./log-admin-service";
 import { chooseMode } from "./modes/choose";
 import type { CoordinatorOptions } from "./options";
+import { readOptions } from "./read-options";
 import { Security } from "./security";
 import { addStandardServices } from "./standard-services";
 import { describeServer } from "./status";
@@ -35,17 +37,18 @@ export interface RunningCoordinator {
 }
 
 /** Starts a coordinator in this process. It resolves when the log has been recovered and calls are answered. */
-export async function startCoordinator(options: CoordinatorOptions): Promise<RunningCoordinator> {
+export async function startCoordinator(given: CoordinatorOptions): Promise<RunningCoordinator> {
+  const options = readOptions(given);
   const { logger = pino({ enabled: false }), drainMs = DEFAULT_DRAIN_MS } = options;
   const runtime = systemRuntime;
   const limits = resolveLimits(options.limits);
   const listenOn = parseAddress(options.listen ?? "127.0.0.1:0");
   const httpOn = options.http === undefined || options.http === "off" ? undefined : parseAddress(options.http);
-  if (options.advertise !== undefined) parseAddress(options.advertise);
   const security = new Security(options);
-  const activity = new Activity(runtime);
+  const activity = new Activity(runtime, limits);
   const seat = new Seat();
   const callers = watchCallers(security, seat);
+  const readiness = new Readiness(seat, runtime, logger, options);
   const lifetime = new Lifetime(logger);
 
   try {
@@ -56,26 +59,36 @@ export async function startCoordinator(options: CoordinatorOptions): Promise<Run
     const url = options.advertise?.trim() ?? reachableAddress(bound);
 
     const settings = { limits, callers, runtime, logger, observer: activity };
-    const mode = chooseMode({ seat, url, settings, fail: (error) => lifetime.fail(error) }, options);
+    const fail = (error: Error): void => lifetime.fail(error);
+    const modeContext = { seat, url, settings, fail, diskProblem: () => readiness.diskProblem };
+    const mode = chooseMode(modeContext, options);
     const status = (): Status => describeServer(seat, url, mode.status?.());
     addCoordinatorService(server, { seat, limits, runtime, status });
-    addAdminService(server, { seat, runtime, logger });
-    addLogAdminService(server, { seat, limits, runtime, logger, status });
+    const forOperators = { seat, limits, callers, runtime, activity, readiness, status, security, logger };
+    addAdminService(server, forOperators);
+    addLogAdminService(server, forOperators);
     addStandardServices(server, seat);
     mode.addServices?.(server);
     const hostNames = [parseAddress(url).host, ...(options.httpHosts ?? [])];
-    const http =
-      httpOn && (await startHttpServer(httpOn, { seat, runtime, activity, status, security, logger, hostNames }));
+    const http = httpOn && (await startHttpServer(httpOn, { ...forOperators, hostNames }));
     lifetime.atEnd(() => http?.close());
 
     await mode.start();
     lifetime.atEnd(() => mode.stop());
+    lifetime.atEnd(() => readiness.stop());
+    await readiness.start(() => undefined);
     lifetime.atEnd(() => (seat.refusal ? undefined : seat.serving().drain(drainMs, "its coordinator shut down")));
     lifetime.started();
     const address = formatAddress(bound);
     const httpUrl = http?.url;
     logger.info({ address, url, httpUrl, role: seat.role }, "listening");
-    return { address, httpUrl, stopped: lifetime.ended, reload: () => security.reload(), stop: () => lifetime.end() };
+    return {
+      address,
+      httpUrl,
+      stopped: lifetime.ended,
+      reload: () => activity.trackReload(() => security.reload()),
+      stop: () => lifetime.end(),
+    };
   } catch (error) {
     await lifetime.end().catch(() => undefined);
     throw error;
@@ -83,5 +96,5 @@ export async function startCoordinator(options: CoordinatorOptions): Promise<Run
 }
 
 function reachableAddress({ host, port }: Address): string {
-  return formatAddress({ host: host === "0.0.0.0" || host === "::" ? hostname() : host, port });
+  return formatAddress({ host: isWildcard(host) ? hostname() : host, port });
 }
