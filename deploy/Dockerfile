@@ -18,6 +18,7 @@ COPY console console
 RUN chmod +x dist/cli/main.js && ln -s /app/dist/cli/main.js /usr/local/bin/unanim && install -d -o node /data
 USER node
 # The log is in /data/unanim-data. Give /data a named volume: without the log, prepared branches cannot be decided.
+# After the first start, set UNANIM_EXPECT_LOG to its id, so that an empty volume is refused.
 WORKDIR /data
 VOLUME /data
 # These addresses need TLS and credentials, or UNANIM_INSECURE=true. Set UNANIM_ADVERTISE too.
