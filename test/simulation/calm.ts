@@ -87,6 +87,8 @@ export class Calm {
     if (branch) return `${branch.id} is still ${branch.state}`;
     if (application) return `${application.name} is still ${application.isReady ? "waiting for a call" : "starting"}`;
     if (transaction) return `${transaction.id} is still ${transaction.state}`;
+    const [owed] = serving[0].run(({ owedRollbacks }) => [...owedRollbacks]);
+    if (owed) return `${owed.branchId} is still listed as owed a rollback`;
     if (serving[0].log.hasTransactionLogRecords()) return "the log still holds a decision";
     return this.deployment.unready?.();
   }

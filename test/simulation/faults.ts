@@ -63,6 +63,12 @@ export function commonFaults(setting: Setting, deployment: Deployment, applicati
       database.fallSilent(setting.someTime());
       return database.name;
     },
+    revocation() {
+      const { name } = chance.pick(applications);
+      const reinstate = setting.credentials.revoke(name, servers);
+      if (reinstate) world.after(setting.someTime() / 4, reinstate);
+      return reinstate && name;
+    },
     "closed participant": () => chance.pick(applications).replaceParticipant(),
     "checkpoint or freeze"() {
       const { serving, name } = chance.pick(servers);

@@ -52,6 +52,46 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
   "a restore does not mark its last epoch incomplete": [
     ["log/restore.ts", 'isComplete ? undefined : "last"', "undefined"],
   ],
+  "one caller can use up a shared limit": [["shared-limit.ts", "if (free <= unused)", "if (false)"]],
+  "a revocation aborts nothing": [["coordinator/coordinator.ts", "protocol.abortRevoked()", "0"]],
+  "a revocation aborts every caller's transactions": [
+    ["protocol/phase-one.ts", "this.isRevoked(transaction.initiator)", "true"],
+  ],
+  "a revocation aborts a transaction whose decision is being written": [
+    [
+      "protocol/phase-one.ts",
+      "abortRevoked(): number {",
+      `abortRevoked(): number {
+        for (const t of this.ledger.transactions.values()) if (t.state === "deciding") t.state = "preparing";`,
+    ],
+    [
+      "protocol/phase-one.ts",
+      'invariant(transaction?.state === "deciding",',
+      'if (transaction?.state !== "deciding") return; void (',
+    ],
+  ],
+  "ids are consecutive": [["protocol/id-cipher.ts", "const ROUNDS = 10;", "const ROUNDS = 0;"]],
+  "the key of the ids reaches the disk later than its epoch": [
+    ["log/epoch-start.ts", "if (keyed) addEpochKey(builder, head.epochId, runtime);", ""],
+    [
+      "coordinator/coordinator.ts",
+      "this.protocol = new Protocol({",
+      `log.notes.set(epochKeyNote(log.epoch.id), Buffer.from(runtime.randomToken(32)));
+      runtime.after(1000, () => log.setNote(epochKeyNote(log.epoch.id), log.notes.get(epochKeyNote(log.epoch.id))));
+      this.protocol = new Protocol({`,
+    ],
+  ],
+  "a recovered commit is remembered under its encrypted number": [
+    ["protocol/phase-two.ts", "this.ledger.history.ids.read(id)", 'require("./ids").parseTransactionId(id)'],
+  ],
+  "an id that is yet to be handed out reads as aborted": [
+    ["protocol/history.ts", 'if (this.ids.isYetToCome(parts)) return { outcome: "unknown" };', ""],
+  ],
+  "a rollback that nobody can be sent is not listed as owed": [
+    ["protocol/phase-two.ts", "else this.owedRollbacks.add(branch);", ""],
+    ["protocol/phase-two.ts", "return;\n        this.owedRollbacks.add(branch);", "return;"],
+  ],
+  "a rollback that is owed is not ordered again": [["protocol/protocol.ts", "this.owedRollbacks.tick();", ""]],
   "epochs have no random part": [["log/epoch-start.ts", "runtime.randomToken(6)", '"000000"']],
   "commits do not wait for the standby": [["replication/standby-gate.ts", "if (!needed) {", "if (true) {"]],
   "a restarted primary serves before its standby is level": [

@@ -7,7 +7,9 @@ import { deletedLog } from "./drills/deleted-log";
 import { detachTwice } from "./drills/detach-twice";
 import { Drill } from "./drills/drill";
 import { frozenOwner } from "./drills/frozen-owner";
+import { greedyCaller } from "./drills/greedy-caller";
 import { idleCheckpoint } from "./drills/idle-checkpoint";
+import { owedRollback } from "./drills/owed-rollback";
 import { slowOrder } from "./drills/slow-order";
 import { twoLeaders } from "./drills/two-leaders";
 import { single } from "./local";
@@ -19,6 +21,8 @@ import type { World } from "./world";
 
 const DEPLOYMENTS = { single, standby: (setting: Setting) => new StandbyPair(setting), cluster };
 const DRILLS = {
+  "greedy caller": greedyCaller,
+  "owed rollback": owedRollback,
   "frozen owner": frozenOwner,
   "slow order": slowOrder,
   "deleted log": deletedLog,
@@ -44,10 +48,11 @@ export async function simulate(world: World): Promise<void> {
     [[orders], [stock], [orders, stock]],
   ]);
   served.forEach((own, index) => applications.push(new Application(setting, `app${index}`, urls, own, applications)));
+  if (chance.happens(0.5)) for (const { name } of applications) setting.credentials.add(name);
   const strays = setting.impersonated ? [new Stray(setting, urls, setting.impersonated)] : [];
   for (const host of [...deployment.servers, ...applications, ...strays]) host.start();
   const isReady = () => applications.every(({ isReady }) => isReady) && !deployment.unready?.();
-  if (chance.happens(0.2)) {
+  if (chance.happens(0.35)) {
     const [name, run] = chance.pick(Object.entries(DRILLS));
     const isHealthy = await world.runUntil(isReady, 3000);
     if (isHealthy && (await run(new Drill(setting, deployment, applications)))) world.note(`drill: ${name}`);

@@ -53,7 +53,10 @@ export class Server<ItsMode extends Mode = Mode> extends Host {
     };
     const seat = (this.seat = new Seat());
     seat.onChange(() => seat.coordinator?.onFailure((error) => this.expectLogError(error)));
-    const mode = this.makeMode({ seat, url, settings: { limits, runtime, logger, observer: {} }, fail }, runtime);
+    const mode = this.makeMode(
+      { seat, url, settings: { limits, callers: this.setting.credentials, runtime, logger, observer: {} }, fail },
+      runtime,
+    );
     const status = () => describeServer(seat, url, mode.status?.());
     network.listen(
       runtime,

@@ -1,5 +1,6 @@
 import { type Limits, resolveLimits } from "../../src/limits";
 import type { Identity } from "../../src/server/identity";
+import { Credentials } from "./credentials";
 import { Database } from "./database";
 import { Network } from "./network";
 import { Referee } from "./referee";
@@ -19,6 +20,7 @@ export class Setting {
   readonly impersonated: Database | undefined;
   /** By host. Any other host calls as a caller of a server without credentials. */
   readonly identities = new Map<string, Identity>();
+  readonly credentials = new Credentials(this.identities);
   /** How often a branch's work never ends. */
   hangRate = 0;
   clocksHaveJumped = false;

@@ -16,6 +16,7 @@ const MUST_HAPPEN = [
   ...["crash", "power cut", "pause", "shutdown", "clock jump", "failed write", "partition", "database crash"],
   ...["broken stream", "lost messages", "late messages", "repeated message", "leader frozen past its lease"],
   ...["database failover", "silent database", "closed participant", "work that never ends", "slow disk"],
+  "revocation",
 ].map((fault) => `fault: ${fault}`);
 const MUST_FOLLOW = [
   "promoted",
@@ -30,6 +31,8 @@ const MUST_FOLLOW = [
   "resolution refused",
   "detach refused",
   ...[
+    "greedy caller",
+    "owed rollback",
     "frozen owner",
     "slow order",
     "deleted log",
