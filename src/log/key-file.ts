@@ -1,4 +1,5 @@
 import { closeSync, openSync, readSync } from "node:fs";
+import { looksLikeSecret, unwrapSecret } from "../pasted";
 import { decodeTextFile, messageOf } from "../text";
 import { KEY_BYTES } from "./cipher";
 import { LogError } from "./errors";
@@ -19,10 +20,20 @@ function readStart(path: string): Buffer {
 }
 
 function parseKey(text: string): Buffer {
-  const digits = text.replace(/\s+/g, "");
-  if (/^[0-9a-f]{64}$/i.test(digits)) return Buffer.from(digits, "hex");
-  if (/^[\w+/-]{43}=$/.test(digits)) return Buffer.from(digits, "base64");
+  const lines = text.split("\n").map((line) => (/^\s*#/.test(line) ? "" : line.replace(/[\s\p{Cf}]/gu, "")));
+  const digits = unwrapSecret(lines.join("").replace(/^(?:export)?[A-Z][A-Z0-9_]*=(?=[^=])/, ""));
+  // Kubernetes shows a secret as base64 of the whole file.
+  const key = decodeKey(digits) ?? decodeKey(Buffer.from(digits, "base64").toString().trim());
+  if (key) return key;
+  if (text.includes("-----BEGIN")) throw new Error("it is PEM, and a key for TLS is not a key for the log");
+  const stray = /^[\w+/=-]*$/.test(digits) ? -1 : lines.findIndex((line) => /[^\w+/=-]/.test(line));
+  if (stray >= 0) throw new Error(`line ${stray + 1} has a character that is neither hexadecimal nor base64`);
   throw new Error(digits === "" ? "it is empty" : `its ${digits.length} characters are not a key`);
+}
+
+function decodeKey(digits: string): Buffer | undefined {
+  if (/^(?:0x)?[0-9a-f]{64}$/i.test(digits)) return Buffer.from(digits.slice(-64), "hex");
+  return /^[\w+/-]{43}=$/.test(digits) ? Buffer.from(digits, "base64") : undefined;
 }
 
 /** Reads a key written in hexadecimal or base64, however an editor saved the file. */
@@ -30,6 +41,10 @@ export function readKeyFile(path: string): Buffer {
   try {
     return parseKey(decodeTextFile(readStart(path)));
   } catch (error) {
+    const { syscall, code } = error as NodeJS.ErrnoException;
+    if (syscall === "open" && looksLikeSecret(path)) {
+      throw new LogError("bad-key", `Cannot open the key file (${code}). Give the file's name, not what it holds.`);
+    }
     const advice = `It must hold ${KEY_BYTES} bytes in hexadecimal or base64, as "openssl rand -hex ${KEY_BYTES}" prints.`;
     throw new LogError("bad-key", `Cannot use the key file ${path}: ${messageOf(error)}. ${advice}`);
   }

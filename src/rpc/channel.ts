@@ -11,6 +11,8 @@ import {
 import { Refusal } from "../refusal";
 import { messageOf } from "../text";
 import { formatAddress, isLoopback, parseAddress } from "./address";
+import { joinPem, keyPair, NotPemError, parseCertificates, parsePrivateKey } from "./tls-material";
+import { parseToken } from "./token";
 
 export interface TlsOptions {
   /** The authorities to trust, as PEM. The default is Node's own list. */
@@ -60,13 +62,11 @@ export function openChannel(url: string, security: ClientSecurity, options: Clie
 
   const metadata = new Metadata();
   if (token !== undefined) {
-    if (typeof token !== "string" || !/^[\x21-\x7e]+$/.test(token)) {
-      throw new Refusal("UNAUTHENTICATED", "the token is empty, or has a space or a character that is not ASCII");
-    }
+    const bearer = parseToken("the token", token);
     if (!tls && !isLoopback(address.host) && security.insecure !== true) {
       throw new Refusal("UNAUTHENTICATED", `the token is not sent to ${url} without TLS, unless insecure is set`);
     }
-    metadata.set("authorization", `Bearer ${token}`);
+    metadata.set("authorization", `Bearer ${bearer}`);
   }
 
   const target = `dns:${formatAddress(address)}`;
@@ -91,14 +91,26 @@ function tlsOf({ tls }: ClientSecurity, addressWantsTls: boolean): TlsOptions | 
 }
 
 function tlsCredentials(tls: TlsOptions, serverName: string): ChannelCredentials {
-  const pem = (name: "ca" | "key" | "cert"): Buffer | null => {
-    const text = tls[name];
-    if (text === undefined) return null;
-    if (text.includes("-----BEGIN ")) return Buffer.from(text);
-    throw new Error(`tls.${name} is not PEM; give what the file holds, not its name`);
+  const read = <Value>(name: "ca" | "key" | "cert", parse: (input: string | Buffer) => Value): Value | undefined => {
+    const input = tls[name];
+    try {
+      return input === undefined ? undefined : parse(input);
+    } catch (error) {
+      const cause =
+        error instanceof NotPemError ? " is not PEM; give what the file holds, not its name" : `: ${messageOf(error)}`;
+      throw new Error(`tls.${name}${cause}`, { cause: error });
+    }
   };
+  const bytes = (pem: string | undefined): Buffer | null => (pem === undefined ? null : Buffer.from(pem));
   try {
-    return credentials.createSsl(pem("ca"), pem("key"), pem("cert"), {
+    const [ca, cert, key] = [
+      read("ca", parseCertificates),
+      read("cert", parseCertificates),
+      read("key", parsePrivateKey),
+    ];
+    if (!cert !== !key) throw new Error("tls.cert and tls.key go together; one text may be given for both");
+    const pair = cert && key && keyPair(cert, key);
+    return credentials.createSsl(bytes(ca && joinPem(ca)), bytes(pair?.key), bytes(pair?.cert), {
       checkServerIdentity: (_dialled, certificate) => checkServerIdentity(serverName, certificate),
     });
   } catch (error) {
