@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import type { ClientSecurity, TlsOptions } from "../rpc/channel";
-import { readPem, readSetting } from "../server/security-files";
+import { parseToken } from "../rpc/token";
+import { readAuthorities, readKeyPair, readSetting } from "../server/security-files";
 import { decodeTextFile } from "../text";
 import { CommandFailure } from "./failure";
 import { flag } from "./flags";
@@ -32,20 +33,23 @@ export function dialSecurity(flags: DialFlags): ClientSecurity {
   if ((clientCert === undefined) !== (clientKey === undefined)) {
     throw new CommandFailure("usage", "--client-cert and --client-key go together");
   }
-  const pem = (what: string, file?: string): string | undefined =>
-    file === undefined ? undefined : readPem(what, file);
   const readTls = (): TlsOptions => ({
-    ca: pem("authority", tlsCa),
-    cert: pem("client certificate", clientCert),
-    key: pem("client key", clientKey),
+    ca: tlsCa === undefined ? undefined : readAuthorities("authority", tlsCa),
+    ...(clientCert !== undefined && clientKey !== undefined && readKeyPair(clientCert, clientKey)),
     serverName: tlsServerName,
   });
-  const readToken =
-    tokenFile === undefined
-      ? undefined
-      : () => readSetting("token", tokenFile, (bytes) => decodeTextFile(bytes).trim());
   readTls();
-  readToken?.();
   const usesTls = flags.tls === true || (tlsCa ?? tlsServerName ?? clientCert) !== undefined;
-  return { tls: usesTls && readTls, token: readToken ?? (process.env.UNANIM_TOKEN?.trim() || undefined), insecure };
+  return { tls: usesTls && readTls, token: tokenSource(tokenFile), insecure };
+}
+
+/** The text is judged only at a dial: a server may never dial, or its token may be written after it has started. */
+function tokenSource(file: string | undefined): (() => string) | undefined {
+  if (file === undefined) {
+    const text = process.env.UNANIM_TOKEN ?? "";
+    return text.trim() === "" ? undefined : () => parseToken("UNANIM_TOKEN", text);
+  }
+  const read = (): string => readSetting("token", file, decodeTextFile);
+  read();
+  return () => parseToken(`the token file ${file}`, read());
 }

@@ -1,11 +1,12 @@
 /* eslint-disable @typescript-eslint/no-require-imports -- a command's module is loaded only when it is needed */
 import { Command } from "commander";
-import { hideConnectionStrings, printable } from "../text";
+import { hideConnectionStrings, oneLine } from "../text";
 import { VERSION } from "../version";
 import { addSubcommands, type Subcommands } from "./subcommands";
 
 const COMMANDS: Subcommands = {
   serve: () => (require("./serve") as typeof import("./serve")).serveCommand(),
+  token: () => (require("./token") as typeof import("./token")).tokenCommand(),
   check: () => (require("./check") as typeof import("./check")).checkCommand(),
   status: () => (require("./status") as typeof import("./status")).statusCommand(),
   tx: () => (require("./tx") as typeof import("./tx")).txCommand(),
@@ -32,7 +33,7 @@ export function buildProgram(args: readonly string[] = []): Command {
 function configure(command: Command): void {
   command.exitOverride().configureOutput({
     // A usage error repeats the argument, which may hold a password.
-    outputError: (text, write) => write(hideConnectionStrings(text).split("\n").map(printable).join("\n")),
+    outputError: (text, write) => write(`${oneLine(hideConnectionStrings(text))}\n`),
   });
   command.commands.forEach(configure);
 }

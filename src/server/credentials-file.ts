@@ -1,82 +1,78 @@
-import { createHash } from "node:crypto";
-import { decodeTextFile, messageOf } from "../text";
+import { messageOf } from "../text";
+import { type Field, linesOf, splitFields } from "./credentials/fields";
+import { isVariable } from "./credentials/placeholders";
+import { parseProof } from "./credentials/proofs";
+import { parseResources } from "./credentials/resources";
 import { type Identity, ROLES } from "./identity";
 
-const SHORTEST_TOKEN = 16;
+export { tokenProof } from "./credentials/proofs";
+
 const SYNTAX = "NAME ROLE token:SECRET|sha256:HEX|cert:COMMON-NAME [RESOURCE...]";
-const PROOF = /^(token|sha256|cert):/i;
+/** An empty file is more often an accident than a wish, so admitting nobody has to be spelt out. */
+const DENY_ALL = "deny all";
 
 /** Identities by proof: `tokenProof` or `certificateProof`. */
 export type Credentials = ReadonlyMap<string, Identity>;
 
-/** Looking a token up by its hash tells a timing observer nothing about the tokens on file. */
-export function tokenProof(token: string): string {
-  return `sha256:${createHash("sha256").update(token).digest("hex")}`;
-}
-
-export function certificateProof(commonName: string): string {
-  return `cert:${commonName}`;
-}
-
 /** Errors give the line's number and never its text, since any field of a mistyped line may be a secret. */
 export function parseCredentials(bytes: Uint8Array): Credentials {
   const credentials = new Map<string, Identity>();
+  let deniesAll = false;
   for (const [index, line] of linesOf(bytes).entries()) {
-    const fail = (problem: string): never => {
-      throw new Error(`line ${index + 1}: ${problem}`);
-    };
-    const fields = splitFields(line, fail);
-    if (fields.length === 0) continue;
-    const [name = "", roleName = "", secret, ...resources] = fields;
-    if (secret === undefined || name === "") return fail(`expected ${SYNTAX}`);
-    const role = ROLES.find((known) => known === roleName.toLowerCase());
-    if (!role) return fail(`the second field must be the role: ${ROLES.join(", ")}`);
-    if (resources.some((field) => PROOF.test(field))) fail("there are two proofs; give each a line of its own");
-    if (role !== "client" && resources.length > 0) fail("only a client can be limited to resources");
-    const proof = proofOf(secret, fail);
-    if (credentials.has(proof)) fail("an earlier line has the same token or certificate name");
-    const scope = resources.length > 0 ? new Set(resources) : undefined;
-    credentials.set(proof, { name, isAdmin: role === "admin", roles: [role], resources: scope });
+    try {
+      const fields = splitFields(line);
+      if (fields.length === 0) continue;
+      if (textOf(fields).toLowerCase() === DENY_ALL) {
+        deniesAll = true;
+      } else {
+        const { proof, identity } = parseEntry(fields);
+        if (credentials.has(proof)) throw new Error("an earlier line has the same token or certificate name");
+        credentials.set(proof, identity);
+      }
+      if (deniesAll && credentials.size > 0) throw new Error(`"${DENY_ALL}" must be the only entry`);
+    } catch (error) {
+      throw new Error(`line ${index + 1}: ${messageOf(error)}`, { cause: error });
+    }
   }
-  if (credentials.size === 0) throw new Error(`it has no entry; each line is ${SYNTAX}`);
+  if (credentials.size === 0 && !deniesAll) {
+    throw new Error(`it has no entry; each line is ${SYNTAX}, or write "${DENY_ALL}" to admit nobody`);
+  }
   return credentials;
 }
 
-function linesOf(bytes: Uint8Array): string[] {
-  try {
-    return decodeTextFile(bytes).split("\n");
-  } catch (error) {
-    const lines = new TextDecoder().decode(bytes).split(/\r\n?|\n/);
-    const index = lines.findIndex((line) => line.includes("\ufffd"));
-    throw new Error(`line ${Math.max(index, 0) + 1}: ${messageOf(error)}`, { cause: error });
+export function parseEntry(fields: readonly Field[]): { proof: string; identity: Identity } {
+  const [nameField, roleField, proofField, ...rest] = fields;
+  const name = nameField?.text ?? "";
+  // Such a line was meant to be switched off, and would otherwise still admit its token.
+  if (/^(?:\/[/*]|--|<!--|[;＃])/.test(nameField?.raw ?? "")) throw new Error("only # starts a comment");
+  if (!roleField || !proofField || name === "") throw new Error(`expected ${SYNTAX}`);
+  if (name.startsWith("'")) throw new Error("single quotes protect nothing here; leave them out, or use double quotes");
+  if (isVariable(name)) throw new Error("a variable or placeholder was never replaced");
+  const role = ROLES.find((known) => known === roleField.text.toLowerCase());
+  if (!role) throw new Error(`the second field must be the role: ${ROLES.join(", ")}`);
+  if (/^token:/i.test(name)) throw new Error("the first field is a name, which is logged, so it cannot be a token");
+  const proof = parseProof(proofField);
+  const resources = parseResources(role, proofField, rest);
+  return { proof, identity: { name, isAdmin: role === "admin", roles: [role], resources } };
+}
+
+/**
+ * Throws if the file stops in the middle of a line that the one in use has whole. What is left may well parse: as a
+ * shorter token, or as a client that has lost its list of resources and so may serve any.
+ */
+export function checkNotCutShort(inUse: Uint8Array, next: Uint8Array): void {
+  const lines = linesOf(next);
+  const fields = splitFields(lines.at(-1) ?? "");
+  const [last, earlierLines] = [textOf(fields), linesOf(inUse)];
+  const earlier = earlierLines.map((line) => textOf(splitFields(line)));
+  if (last === "" || earlier.includes(last)) return;
+  // From a writer that never ends its last line, a shorter list of resources is a plain revocation.
+  const mayNarrow = fields.length > 3 && earlierLines.at(-1) !== "";
+  if (earlier.some((line) => line.startsWith(last) && !(mayNarrow && line.startsWith(`${last} `)))) {
+    throw new Error(`line ${lines.length}: it looks half-written; if the line is whole, put a line end after it`);
   }
 }
 
-/** Fields are parted by white space or commas, which double quotes protect. A field that starts with # ends the line. */
-function splitFields(line: string, fail: (problem: string) => never): string[] {
-  const fields: string[] = [];
-  for (const [field] of line.matchAll(/(?:"[^"]*"|[^\s,])+/g)) {
-    if (field.startsWith("#")) break;
-    if (field.split('"').length % 2 === 0) fail("a quotation mark is not closed");
-    if (/[\p{Cc}\u200b\u201c\u201d]/u.test(field)) fail("there is a curly quotation mark or an invisible character");
-    fields.push(field.replaceAll('"', ""));
-  }
-  return fields;
-}
-
-function proofOf(secret: string, fail: (problem: string) => never): string {
-  const [, kind = "", value = ""] = /^(\w+):(.+)$/.exec(secret) ?? [];
-  switch (kind.toLowerCase()) {
-    case "token":
-      if (!/^[\x21-\x7e]+$/.test(value)) fail("a token is ASCII, without spaces");
-      if (value.length < SHORTEST_TOKEN) fail(`a token needs at least ${SHORTEST_TOKEN} characters`);
-      return tokenProof(value);
-    case "sha256":
-      if (!/^[0-9a-f]{64}$/i.test(value)) fail("sha256: takes the 64 hex digits of a token's hash");
-      return `sha256:${value.toLowerCase()}`;
-    case "cert":
-      return certificateProof(value);
-    default:
-      return fail("the third field must start with token:, sha256: or cert:");
-  }
+function textOf(fields: readonly Field[]): string {
+  return fields.map(({ text }) => text).join(" ");
 }

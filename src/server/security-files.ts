@@ -1,70 +1,54 @@
-import { createPrivateKey, X509Certificate } from "node:crypto";
+import type { X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createSecureContext } from "node:tls";
-import { decodeTextFile, messageOf } from "../text";
-
-const PEM_CERTIFICATE = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
+import { looksLikeSecret } from "../pasted";
+import { joinPem, keyPair, parseCertificates, parsePrivateKey } from "../rpc/tls-material";
+import { messageOf } from "../text";
 
 export interface TlsFiles {
-  /** Files with the server's certificate chain and its key, as PEM. */
+  /** Files with the server's certificate chain and its key. One file may be given for both. */
   readonly tlsCertFile?: string;
   readonly tlsKeyFile?: string;
   /** A file with the authorities of client certificates. With it, gRPC callers must show one: mutual TLS. */
   readonly tlsClientCaFile?: string;
 }
 
-export interface ServerTls {
+/** As PEM. */
+export interface KeyPair {
   readonly cert: string;
   readonly key: string;
+}
+
+export interface ServerTls extends KeyPair {
   readonly ca: string | undefined;
   readonly minVersion: "TLSv1.2";
 }
 
-/** OpenSSL accepts a garbled authority, or a key of the wrong kind, and then fails every handshake. So this checks more. */
-export function loadTls({ tlsCertFile, tlsKeyFile, tlsClientCaFile }: TlsFiles): ServerTls | undefined {
-  if ((tlsCertFile ?? tlsKeyFile ?? tlsClientCaFile) === undefined) return undefined;
-  if (tlsCertFile === undefined || tlsKeyFile === undefined) throw new Error("TLS needs both --tls-cert and --tls-key");
-  const tls: ServerTls = {
-    cert: readCertificates("certificate", tlsCertFile),
-    key: readPem("key", tlsKeyFile),
-    ca: tlsClientCaFile === undefined ? undefined : readCertificates("client authority", tlsClientCaFile),
-    minVersion: "TLSv1.2",
-  };
+/** OpenSSL accepts a key of the wrong kind, and then fails every handshake. So this checks more. */
+export function readKeyPair(certFile: string, keyFile: string): KeyPair {
+  const certificates = readSetting("certificate", certFile, parseCertificates);
+  const key = readSetting("key", keyFile, parsePrivateKey);
   try {
-    if (tls.key.includes("ENCRYPTED")) throw new Error("the key has a passphrase; remove it with `openssl pkey`");
-    if (!new X509Certificate(tls.cert).checkPrivateKey(createPrivateKey(tls.key))) throw new Error("they do not match");
-    createSecureContext(tls);
+    const pair = keyPair(certificates, key);
+    createSecureContext(pair);
+    return pair;
   } catch (error) {
-    throw new Error(`${tlsCertFile} and ${tlsKeyFile} are not a certificate and its key: ${messageOf(error)}`, {
-      cause: error,
-    });
+    throw new Error(`cannot use ${certFile} with ${keyFile}: ${messageOf(error)}`, { cause: error });
   }
-  return tls;
+}
+
+export function readAuthorities(what: string, file: string): string {
+  return joinPem(readSetting(what, file, parseCertificates));
 }
 
 /** Each once, in the order of the text. */
-export function certificatesIn(pem = ""): X509Certificate[] {
-  return [...new Set(pem.match(PEM_CERTIFICATE))].map((block) => new X509Certificate(block));
+export function certificatesIn(pem?: string): X509Certificate[] {
+  const certificates = pem === undefined ? [] : parseCertificates(pem);
+  return [...new Map(certificates.map(({ x509 }) => [x509.fingerprint256, x509])).values()];
 }
 
 export function fingerprintsIn(pem?: string): string[] {
   return certificatesIn(pem).map((certificate) => certificate.fingerprint256);
-}
-
-function readCertificates(what: string, file: string): string {
-  return readSetting(what, file, (bytes) => {
-    const text = decodeTextFile(bytes);
-    if (fingerprintsIn(text).length === 0) throw new Error("it holds no PEM certificate");
-    return text;
-  });
-}
-
-export function readPem(what: string, file: string): string {
-  return readSetting(what, file, (bytes) => {
-    const text = decodeTextFile(bytes);
-    if (!text.includes("-----BEGIN ")) throw new Error("it is not PEM");
-    return text;
-  });
 }
 
 export function readSetting<Value>(what: string, file: string, parse: (bytes: Buffer) => Value): Value {
@@ -73,8 +57,7 @@ export function readSetting<Value>(what: string, file: string, parse: (bytes: Bu
   } catch (error) {
     const { syscall, code } = error as NodeJS.ErrnoException;
     // People put the secret itself where its file's name belongs, and the system's error repeats that name.
-    const mayBeSecret = what === "token" || file.length > 200 || /\n|-----BEGIN|token:/i.test(file);
-    if (syscall === "open" && mayBeSecret) {
+    if (syscall === "open" && (what === "token" || looksLikeSecret(file))) {
       // eslint-disable-next-line preserve-caught-error
       throw new Error(`cannot open the ${what} file (${code}); give the file's name, not what it holds`);
     }

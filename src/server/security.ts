@@ -1,13 +1,17 @@
 import type { X509Certificate } from "node:crypto";
-import type { PeerCertificate } from "node:tls";
+import type { PeerCertificate, TLSSocket } from "node:tls";
+import type { Logger } from "pino";
 import { Refusal } from "../refusal";
-import { type Address, formatAddress, isLoopback } from "../rpc/address";
-import { certificateProof, type Credentials, parseCredentials, tokenProof } from "./credentials-file";
+import { type Address, formatAddress, isLoopback, parseAddress } from "../rpc/address";
+import { commonNameHint, tokenHint } from "./credentials/hints";
+import { certificateProof, tokenProofs } from "./credentials/proofs";
 import { ANYONE, type Identity } from "./identity";
-import { certificatesIn, loadTls, readSetting, type ServerTls, type TlsFiles } from "./security-files";
+import { certificatesIn, type ServerTls } from "./security-files";
+import { loadMaterial, type Material, type MaterialFiles, reloadMaterial } from "./security-material";
+import { authoritiesProblem, chainProblem, covers, subjectOf } from "./tls/checks";
+import { DialledNames } from "./tls/dialled-names";
 
-export interface SecurityOptions extends TlsFiles {
-  readonly credentialsFile?: string;
+export interface SecurityOptions extends MaterialFiles {
   /** Allows listening beyond loopback without TLS and credentials. */
   readonly insecure?: boolean;
 }
@@ -29,18 +33,19 @@ export interface CertificateExpiry {
   readonly expiresAt: number;
 }
 
-interface Material {
-  readonly tls: ServerTls | undefined;
-  readonly credentials: Credentials | undefined;
-}
-
 /** The server's certificate and its callers' credentials, for gRPC and HTTP alike. */
 export class Security {
   private material: Material;
   private readonly reloadListeners = new Set<() => void>();
 
-  constructor(private readonly options: SecurityOptions) {
-    this.material = load(options);
+  private readonly dialled = new DialledNames((name) => {
+    const [own] = certificatesIn(this.tls?.cert);
+    return own !== undefined && covers(own, name);
+  });
+
+  constructor(private readonly options: SecurityOptions & { readonly advertise?: string; readonly logger?: Logger }) {
+    this.material = loadMaterial(options);
+    this.warnOfUnusableCertificates();
   }
 
   /** Undefined without TLS. */
@@ -54,7 +59,7 @@ export class Security {
 
   /** One for each line of the credentials file, so a name may recur with other rights. Undefined without that file. */
   get identities(): readonly Identity[] | undefined {
-    const { credentials } = this.material;
+    const credentials = this.material.credentials?.entries;
     return credentials && [...credentials.values()];
   }
 
@@ -62,7 +67,7 @@ export class Security {
   get certificateExpiries(): CertificateExpiry[] {
     const expiryOf = (use: CertificateExpiry["use"], certificate: X509Certificate): CertificateExpiry => ({
       use,
-      subject: (certificate.subject ?? "").replaceAll("\n", ", "),
+      subject: subjectOf(certificate),
       serialNumber: certificate.serialNumber,
       expiresAt: Date.parse(certificate.validTo),
     });
@@ -87,21 +92,45 @@ export class Security {
 
   /** A token counts before a certificate. Throws UNAUTHENTICATED if the proof is missing or not on file. */
   identify({ token, certificate }: Proofs): Identity {
-    const { credentials } = this.material;
+    const credentials = this.material.credentials?.entries;
     if (!credentials) return ANYONE;
     const commonName: unknown = certificate?.subject?.CN;
     const refuse = (why: string): never => {
       throw new Refusal("UNAUTHENTICATED", why);
     };
-    if (token !== undefined) return credentials.get(tokenProof(token)) ?? refuse("this server does not know the token");
+    if (token !== undefined) {
+      for (const proof of tokenProofs(token)) {
+        const identity = credentials.get(proof);
+        if (identity) return identity;
+      }
+      return refuse(`this server does not know the token${tokenHint(credentials, token)}`);
+    }
     if (typeof commonName !== "string") return refuse("this server needs a token or a client certificate");
-    return credentials.get(certificateProof(commonName)) ?? refuse("this server does not know the certificate's name");
+    return (
+      credentials.get(certificateProof(commonName)) ??
+      refuse(`this server does not know the certificate's name${commonNameHint(credentials, commonName)}`)
+    );
   }
 
-  /** Reads the files again. If any is bad, this throws and nothing changes. */
+  /** Notes the name that a client dialled, which a renewed certificate must then cover too. */
+  noteHandshake(socket: TLSSocket): void {
+    this.dialled.note(socket);
+  }
+
+  /**
+   * Reads the files again. If any is bad or would make things worse, this throws with the reasons, but only after it
+   * has put into use what may revoke somebody: see `reloadMaterial`. The error's `isPartial` says if it did.
+   */
   reload(): void {
-    this.material = load(this.options);
-    for (const listener of [...this.reloadListeners]) listener();
+    const { advertise } = this.options;
+    const names = new Set([...this.dialled.names, ...(advertise === undefined ? [] : [parseAddress(advertise).host])]);
+    const { material, problems, applied } = reloadMaterial(this.options, this.material, [...names]);
+    this.material = material;
+    if (problems.length === 0 || applied.length > 0) for (const listener of [...this.reloadListeners]) listener();
+    this.warnOfUnusableCertificates();
+    if (problems.length === 0) return;
+    const outcome = applied.length > 0 ? `only the new ${applied.join(" and ")} took effect` : "nothing has changed";
+    throw Object.assign(new Error([...problems, outcome].join(". ")), { isPartial: applied.length > 0 });
   }
 
   /** Returns the function that unsubscribes. */
@@ -109,15 +138,16 @@ export class Security {
     this.reloadListeners.add(listener);
     return () => this.reloadListeners.delete(listener);
   }
-}
 
-function load(options: SecurityOptions): Material {
-  const { credentialsFile, tlsClientCaFile } = options;
-  const tls = loadTls(options);
-  if (credentialsFile === undefined) return { tls, credentials: undefined };
-  const credentials = readSetting("credentials", credentialsFile, parseCredentials);
-  if (tlsClientCaFile === undefined && [...credentials.keys()].some((proof) => proof.startsWith("cert:"))) {
-    throw new Error(`the credentials file ${credentialsFile} names certificates, which needs --tls-client-ca`);
+  /** Not a refusal: the clock may be wrong, some callers do not verify, and a running server can be sent a reload. */
+  private warnOfUnusableCertificates(): void {
+    const { tls } = this;
+    const { logger, tlsCertFile, tlsClientCaFile } = this.options;
+    const warn = (file: string | undefined, problem: string | undefined): void => {
+      if (problem !== undefined)
+        logger?.error({ file, problem }, "TLS handshakes will fail until this file is renewed");
+    };
+    if (tls) warn(tlsCertFile, chainProblem(tls.cert));
+    if (tls?.ca !== undefined) warn(tlsClientCaFile, authoritiesProblem(tls.ca));
   }
-  return { tls, credentials };
 }

@@ -1,0 +1,66 @@
+import { randomBytes } from "node:crypto";
+import { writeFileSync } from "node:fs";
+import { Command } from "commander";
+import { parseEntry } from "../server/credentials-file";
+import { formatField, splitFields } from "../server/credentials/fields";
+import { tokenProof } from "../server/credentials/proofs";
+import { ROLES } from "../server/identity";
+import { messageOf } from "../text";
+import { CommandFailure } from "./failure";
+import { withExamples } from "./flags";
+import { print } from "./output";
+
+const TOKEN_BYTES = 24;
+
+interface TokenFlags {
+  readonly out?: string;
+  readonly json?: boolean;
+}
+
+export function tokenCommand(): Command {
+  const command = new Command("token")
+    .description("make a token, and print its line for the credentials file")
+    .argument("<name>", "who will use it")
+    .argument("<role>", ROLES.join(", "))
+    .argument("[resources...]", "the only resources that a client may serve")
+    .option("--out <file>", "write the token to this new file, rather than to standard error")
+    .option("--json", "print JSON, with the token unless --out is given")
+    .action(makeToken);
+  return withExamples(
+    command,
+    "unanim token ops admin --out ops.token >> credentials",
+    "unanim token checkout client orders stock --json",
+  );
+}
+
+function makeToken(name: string, role: string, resources: string[], flags: TokenFlags): void {
+  const token = randomBytes(TOKEN_BYTES).toString("hex");
+  const { line, identity } = entryFor([name, role, tokenProof(token), ...resources]);
+  if (flags.out !== undefined) saveToken(flags.out, token);
+  else if (!flags.json) process.stderr.write(`The token is shown only this once:\n${token}\n`);
+  const secret = flags.out === undefined ? { token } : { tokenFile: flags.out };
+  print(flags, { name, role: identity.roles[0], resources, line, ...secret }, () => [line]);
+}
+
+/** The server's own parser reads the line back, so none is printed that it would refuse. */
+function entryFor(texts: readonly string[]): ReturnType<typeof parseEntry> & { line: string } {
+  try {
+    if (texts.some((text) => text.includes('"'))) throw new Error("a name cannot hold double quotes");
+    if (texts.slice(3).some((text) => /^$|[,;]/.test(text)))
+      throw new Error("give each resource as an argument of its own");
+    const line = texts.map(formatField).join(" ");
+    return { line, ...parseEntry(splitFields(line)) };
+  } catch (error) {
+    throw new CommandFailure("usage", `cannot make that line: ${messageOf(error)}`, { cause: error });
+  }
+}
+
+function saveToken(file: string, token: string): void {
+  try {
+    writeFileSync(file, `${token}\n`, { flag: "wx", mode: 0o600, flush: true });
+  } catch (error) {
+    const exists = (error as NodeJS.ErrnoException).code === "EEXIST";
+    const cause = exists ? "it exists, and may hold a token in use" : messageOf(error);
+    throw new Error(`cannot write ${file}: ${cause}`, { cause: error });
+  }
+}

@@ -1,0 +1,80 @@
+import type { X509Certificate } from "node:crypto";
+import { isIP } from "node:net";
+import { checkServerIdentity } from "node:tls";
+import { quote } from "../../text";
+import { certificatesIn } from "../security-files";
+
+const SERVER_AUTHENTICATION = "1.3.6.1.5.5.7.3.1";
+
+/** Why clients would reject this chain now, if they would. */
+export function chainProblem(pem: string): string | undefined {
+  const [own, ...others] = certificatesIn(pem);
+  if (!own) return undefined;
+  const purposes = own.keyUsage as string[] | undefined;
+  if (purposes?.includes(SERVER_AUTHENTICATION) === false) {
+    return `${nameOf(own)} is not for servers: its extended key usage lacks serverAuth`;
+  }
+  // Further up, a chain may carry an expired cross-signature that clients do without.
+  const issuers = others.filter((other) => own.checkIssued(other)).map(dateProblem);
+  return dateProblem(own) ?? (issuers.includes(undefined) ? undefined : issuers[0]);
+}
+
+/** Why these authorities would admit no client now, if so. */
+export function authoritiesProblem(pem: string): string | undefined {
+  const roots = certificatesIn(pem).filter(isRoot).map(dateProblem);
+  if (roots.length === 0) return "it holds no root certificate, and a client's chain must end in one";
+  return roots.includes(undefined) ? undefined : `no authority in it is valid: ${roots[0]}`;
+}
+
+/** Why clients that accept the chain in use would reject the new one, if they would. */
+export function chainRegression(inUse: string, next: string, dialledNames: readonly string[]): string | undefined {
+  const [[old, ...oldIssuers], [own, ...issuers]] = [certificatesIn(inUse), certificatesIn(next)];
+  if (!old || !own || chainProblem(inUse) !== undefined) return undefined;
+  const problem = chainProblem(next);
+  if (problem !== undefined) return problem;
+
+  const oldNames = namesIn(old);
+  const isUnrelated = !oldNames.some((name) => covers(own, name));
+  const needed = dialledNames.length === 0 && isUnrelated ? oldNames : dialledNames;
+  const lost = needed.filter((name) => covers(old, name) && !covers(own, name));
+  if (lost.length > 0) return `it does not cover ${lost.map(quote).join(", ")}, as the one in use does`;
+
+  const intermediate = oldIssuers.find((issuer) => !isRoot(issuer) && own.checkIssued(issuer));
+  if (intermediate && !issuers.some((issuer) => own.checkIssued(issuer))) {
+    return `it lacks the intermediate certificate ${nameOf(intermediate)}; give the full chain`;
+  }
+  return undefined;
+}
+
+/** By the rule that the SDK applies. */
+export function covers(certificate: X509Certificate, name: string): boolean {
+  if (isIP(name) !== 0) return certificate.checkIP(name) !== undefined;
+  return checkServerIdentity(name, certificate.toLegacyObject()) === undefined;
+}
+
+export function subjectOf(certificate: X509Certificate): string {
+  // Node gives none for a certificate that has only alternative names.
+  return ((certificate.subject as string | undefined) ?? "").replaceAll("\n", ", ");
+}
+
+function namesIn(certificate: X509Certificate): string[] {
+  const names = `${certificate.subjectAltName ?? ""}, ${subjectOf(certificate)}`;
+  return [...names.matchAll(/(?:DNS:|IP Address:|CN=)([^,]+)/g)]
+    .map(([, name = ""]) => name)
+    .filter((name) => covers(certificate, name));
+}
+
+function dateProblem(certificate: X509Certificate): string | undefined {
+  const [from, to] = [new Date(certificate.validFrom), new Date(certificate.validTo)];
+  if (Date.now() > to.getTime()) return `${nameOf(certificate)} expired at ${to.toISOString()}`;
+  if (Date.now() < from.getTime()) return `${nameOf(certificate)} is not valid until ${from.toISOString()}`;
+  return undefined;
+}
+
+function isRoot({ subject, issuer }: X509Certificate): boolean {
+  return subject === issuer;
+}
+
+function nameOf(certificate: X509Certificate): string {
+  return quote(subjectOf(certificate) || (certificate.subjectAltName ?? ""));
+}
