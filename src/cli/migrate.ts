@@ -17,7 +17,7 @@ export function migrateCommand(): Command {
   const command = remoteCommand("migrate")
     .description("hand the log of the primary at --address over to its standby")
     .addOption(
-      flag("--drain-ms <n>", "how long running transactions may take before they are aborted")
+      flag("--drain-ms <duration>", "how long running transactions may take before they are aborted")
         .argParser(milliseconds)
         .default(DEFAULT_MIGRATION_DRAIN_MS),
     )

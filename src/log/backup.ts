@@ -4,6 +4,7 @@ import { newCopyId } from "./epoch-start";
 import { LogError } from "./errors";
 import { decodeCopyState, decodeHead } from "./head";
 import { inspect, type LogInfo } from "./inspection";
+import { BACKUP_OPTIONS } from "./option-names";
 import { Replica } from "./replica";
 import { createLogIn } from "./sqlite/new-log";
 import { withSqliteStore } from "./sqlite/sqlite-store";
@@ -40,9 +41,6 @@ export async function copyAsBackup(
   target: LogStore,
   { onProgress, signal, runtime = systemRuntime }: BackupOptions & { runtime?: Runtime } = {},
 ): Promise<Replica> {
-  if (decodeCopyState(view.copy).kind === "retired") {
-    throw new LogError("not-servable", "This copy was retired when its coordinator moved. Use the one that took over.");
-  }
   const totalRows = decodeHead(view.head).rowCount;
   async function* pages(): AsyncGenerator<Uint8Array> {
     let copiedRows = 0;
@@ -59,7 +57,13 @@ export async function copyAsBackup(
 }
 
 /** Writes a backup, and verifies it by reading its files afresh. */
-export function writeBackup(view: Snapshot, directory: string, options: BackupOptions = {}): Promise<LogInfo> {
+export async function writeBackup(view: Snapshot, directory: string, options: BackupOptions = {}): Promise<LogInfo> {
+  BACKUP_OPTIONS.check(options);
+  // Its backup would no longer show that it has a successor.
+  if (decodeCopyState(view.copy).kind === "retired") {
+    const advice = 'Use the one that took over or, if that is lost, give this one to "unanim restore".';
+    throw new LogError("not-servable", `This copy was retired when its coordinator moved. ${advice}`);
+  }
   return createLogIn(directory, async (store) => {
     await copyAsBackup(view, store, options);
     const info = await withSqliteStore(directory, { readOnly: true }, (written) => inspect(written));

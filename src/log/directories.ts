@@ -1,4 +1,5 @@
 import { closeSync, fsyncSync, mkdirSync, openSync } from "node:fs";
+import { open } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
 import { hideConnectionStrings } from "../text";
 import { LogError } from "./errors";
@@ -23,6 +24,13 @@ export function syncDirectory(directory: string): void {
   } finally {
     closeSync(descriptor);
   }
+}
+
+/** For the main thread, which must go on answering while a disk hangs. */
+export async function syncDirectoryAsync(directory: string): Promise<void> {
+  if (process.platform === "win32") return;
+  const handle = await open(directory, "r");
+  await handle.sync().finally(() => handle.close());
 }
 
 /** Durably creates an absolute path and its parents, for their owner only. Returns the topmost one that was new. */

@@ -1,5 +1,6 @@
 import { shareAcrossCopies } from "../error-identity";
 import { messageOf } from "../text";
+import { explainDenial } from "./file-access";
 
 export type LogErrorCode =
   | "locked"
@@ -64,6 +65,7 @@ export function fenced(location: string): LogError {
 /** Passes a LogError through, and describes anything else as a failure of the disk or database. */
 export function asLogError(error: unknown, location: string): LogError {
   if (isLogError(error)) return error;
-  const advice = "Check the location, its permissions, its free space and its health, then try again.";
+  const advice =
+    explainDenial(error) ?? "Check the location, its permissions, its free space and its health, then try again.";
   return new LogError("io", `Cannot use ${location}: ${messageOf(error)}. ${advice}`, { cause: error });
 }

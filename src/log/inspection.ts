@@ -4,6 +4,7 @@ import { readContents, readPages, withView } from "./contents";
 import { LogError } from "./errors";
 import { type CopyKind, decodeCopyState, decodeHead } from "./head";
 import type { Epoch } from "./history";
+import { SCAN_OPTIONS } from "./option-names";
 import { openRow, type RowCipher, RowKind } from "./rows";
 import type { LogStore, Space } from "./store";
 
@@ -69,9 +70,11 @@ export function requirePosition(name: string, position: number | undefined): voi
 export async function* scanRecords(
   store: LogStore,
   cipher: RowCipher | null,
-  { from, to, types }: ScanOptions,
+  options: ScanOptions,
   endPosition = Infinity,
 ): AsyncGenerator<LogRecord, void> {
+  SCAN_OPTIONS.check(options);
+  const { from, to, types } = options;
   requirePosition("from", from);
   requirePosition("to", to);
   const wanted = types && new Set([types].flat());

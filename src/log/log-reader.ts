@@ -5,6 +5,7 @@ import { withView } from "./contents";
 import { noLog } from "./errors";
 import { decodeHead, type Head } from "./head";
 import { inspect, type LogInfo, type LogRecord, type ScanOptions, scanRecords } from "./inspection";
+import { READER_OPTIONS } from "./option-names";
 import { openSqliteStore } from "./sqlite/sqlite-store";
 import type { LogStore } from "./store";
 
@@ -17,7 +18,9 @@ export interface ReaderOptions {
 
 /** A log opened for looking only: no lock, no epoch, no recovery and no write, so it works on read-only media. */
 export class LogReader {
-  static async open({ directory, key }: ReaderOptions): Promise<LogReader> {
+  static async open(options: ReaderOptions): Promise<LogReader> {
+    READER_OPTIONS.check(options);
+    const { directory, key } = options;
     return LogReader.openStore(await openSqliteStore(directory, { readOnly: true }), key);
   }
 

@@ -1,9 +1,12 @@
 import { systemRuntime } from "../runtime";
-import { startEpoch } from "./epoch-start";
+import { acceptingLoss } from "./archive/forks";
+import { requireServable, startEpoch } from "./epoch-start";
+import { decodeCopyState } from "./head";
 import { inspect, type LogInfo } from "./inspection";
+import { MARK_OPTIONS } from "./option-names";
 import { requirePositive } from "./options";
 import { withSqliteStore } from "./sqlite/sqlite-store";
-import type { LogStore } from "./store";
+import type { LogStore, StoreState } from "./store";
 
 export interface MarkIncompleteOptions {
   readonly directory: string;
@@ -14,12 +17,17 @@ export interface MarkIncompleteOptions {
 export async function markStoreIncomplete(store: LogStore, fromEpoch: number | undefined): Promise<LogInfo> {
   const { epochs } = await inspect(store);
   requirePositive("The first epoch to mark", fromEpoch, epochs.length);
-  await startEpoch(store, { runtime: systemRuntime, maintenance: true, markIncomplete: fromEpoch ?? "last" });
+  const state = (await store.readState()) as StoreState;
+  requireServable(store, state);
+  const copy = acceptingLoss(decodeCopyState(state.copy), epochs.length + 1);
+  await startEpoch(store, { runtime: systemRuntime, maintenance: true, copy, markIncomplete: fromEpoch ?? "last" });
   return inspect(store);
 }
 
 /** Records, for good, that a stopped log has gone back in time and may lack records. It needs no key. */
-export function markIncomplete({ directory, fromEpoch }: MarkIncompleteOptions): Promise<LogInfo> {
+export async function markIncomplete(options: MarkIncompleteOptions): Promise<LogInfo> {
+  MARK_OPTIONS.check(options);
+  const { directory, fromEpoch } = options;
   const access = { mustExist: true, acceptLostWrites: true };
   return withSqliteStore(directory, access, (store) => markStoreIncomplete(store, fromEpoch));
 }

@@ -8,7 +8,7 @@ import { startEpoch } from "./epoch-start";
 import { fenced } from "./errors";
 import { requireExpectedLog, requireLogId } from "./expected-log";
 import { type CopyState, decodeCopyState, sameBytes } from "./head";
-import { checkOptions, DEFAULT_CHECKPOINT_BYTES, type StoreOptions } from "./options";
+import { checkCommonOptions, DEFAULT_CHECKPOINT_BYTES, type StoreOptions } from "./options";
 import { recover, type Recovered } from "./recovery";
 import type { Sinks } from "./sinks";
 import type { LogStore } from "./store";
@@ -22,7 +22,7 @@ export interface Opened extends Recovered {
 
 /** The epoch comes before the scan: once it is durable, no earlier writer can add a record that the scan would miss. */
 export async function fenceAndRecover(store: LogStore, sinks: Sinks, options: StoreOptions): Promise<Opened> {
-  checkOptions(options);
+  checkCommonOptions(options);
   const { types, url, key, archiveDirectory, archiveSegmentBytes } = options;
   const { runtime = systemRuntime, checkpointBytes = DEFAULT_CHECKPOINT_BYTES } = options;
   await requireExpectedLog(store, options.expectLog);

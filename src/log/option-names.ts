@@ -29,6 +29,8 @@ export const RESTORE_OPTIONS = new OptionNames<RestoreOptions>("restoreLog()", {
   directory: true,
   archiveDirectory: true,
   archiveIsComplete: true,
+  toSegment: true,
+  successorIsLost: true,
 });
 
 export const REKEY_OPTIONS = new OptionNames<RekeyOptions>("rekeyLog()", { directory: true, key: true, newKey: true });

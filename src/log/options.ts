@@ -4,6 +4,7 @@ import { keyCheckOf } from "./cipher";
 import type { EpochChanges } from "./epoch-start";
 import { LogError } from "./errors";
 import type { RecordTypes } from "./loggable";
+import { OPEN_OPTIONS } from "./option-names";
 import type { BatchSink } from "./sinks";
 
 export const DEFAULT_CHECKPOINT_BYTES = 10 * 1024 * 1024;
@@ -43,7 +44,12 @@ export function requirePositive(name: string, value: number | undefined, max = N
   throw new LogError("misuse", `${name} must be a whole number from 1 to ${max}, not ${String(value)}.`);
 }
 
-export function checkOptions(options: CommonOptions): void {
+export function checkOptions(options: OpenOptions): void {
+  OPEN_OPTIONS.check(options);
+  checkCommonOptions(options);
+}
+
+export function checkCommonOptions(options: CommonOptions): void {
   const { types, key } = options;
   if (typeof types !== "object" || types === null) {
     throw new LogError("misuse", '"types" must map each type of record to the function that rebuilds it.');

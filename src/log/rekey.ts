@@ -8,6 +8,7 @@ import { addEpoch, nextEpochOf, requireServable } from "./epoch-start";
 import { LogError } from "./errors";
 import { decodeHead, type Head } from "./head";
 import { inspect, type LogInfo } from "./inspection";
+import { REKEY_OPTIONS } from "./option-names";
 import { openRow, PageBuilder } from "./rows";
 import { sizeOf, WAL_FILE } from "./sqlite/files";
 import { withSqliteStore } from "./sqlite/sqlite-store";
@@ -66,6 +67,7 @@ export async function rekeyStore(store: LogStore, keys: Keys): Promise<LogInfo> 
 
 /** Encrypts a stopped log, changes its key or decrypts it. */
 export async function rekeyLog(options: RekeyOptions): Promise<LogInfo> {
+  REKEY_OPTIONS.check(options);
   const directory = resolveDirectory(options.directory);
   const info = await withSqliteStore(directory, { mustExist: true }, (store) => rekeyStore(store, options));
   if (sizeOf(join(directory, WAL_FILE)) === 0) return info;

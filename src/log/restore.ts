@@ -6,6 +6,9 @@ import { resolveDirectory } from "./directories";
 import { newCopyId, startEpoch } from "./epoch-start";
 import { asLogError, LogError } from "./errors";
 import { inspect, type LogInfo } from "./inspection";
+import { RESTORE_OPTIONS } from "./option-names";
+import { Replica } from "./replica";
+import { refuseDeposed, successorMayLive } from "./retired-copy";
 import { createLogIn } from "./sqlite/new-log";
 import { withSqliteStore } from "./sqlite/sqlite-store";
 import type { LogStore } from "./store";
@@ -19,10 +22,37 @@ export interface RestoreOptions {
   readonly archiveDirectory?: string;
   /** Your word that the archive holds all that the lost log wrote. Without it, the last epoch is marked incomplete. */
   readonly archiveIsComplete?: boolean;
+  /** Rolls forward to the end of the segment with this number. It chooses a branch of an archive that has forked. */
+  readonly toSegment?: number;
+  /** Confirms, for a copy that a migration retired, that the copy which took over is lost for good. */
+  readonly successorIsLost?: boolean;
 }
 
 export interface RestoreReport extends LogInfo {
   readonly rolledForward: RollForwardReport | null;
+}
+
+interface Retirement {
+  readonly identity: string;
+  readonly movedTo: string | undefined;
+  readonly isInPostgres: boolean;
+}
+
+// Any source is taken to be behind, so one that has lost its newest writes is as good as another.
+const SOURCE_ACCESS = { readOnly: true, acceptLostWrites: true };
+
+/** Undefined unless the copy is retired. It refuses a retired copy that must never be restored. */
+export async function retirementOf(store: LogStore): Promise<Retirement | undefined> {
+  const replica = await Replica.on(store);
+  const { head, copy } = replica;
+  if (!head || copy?.kind !== "retired") return undefined;
+  const { epochs, handOver } = await replica.readHistory();
+  refuseDeposed(store.location, copy, head, epochs);
+  return { identity: head.identity, movedTo: handOver?.url, isInPostgres: copy.details?.copiedTo !== undefined };
+}
+
+export function readRetirement(directory: string): Promise<Retirement | undefined> {
+  return withSqliteStore(directory, SOURCE_ACCESS, retirementOf);
 }
 
 /** Makes a copy of a backup servable. Until this one write, a crash leaves nothing that could be served. */
@@ -33,22 +63,27 @@ export async function finishRestore(store: LogStore, runtime: Runtime, isComplet
 
 /** Makes a new log from a backup. It needs no key, and leaves nothing behind if it fails. */
 export async function restoreLog(options: RestoreOptions): Promise<RestoreReport> {
+  RESTORE_OPTIONS.check(options);
   const archive = options.archiveDirectory === undefined ? null : resolveDirectory(options.archiveDirectory);
   const isComplete = options.archiveIsComplete === true;
   if (isComplete && archive === null) {
     throw new LogError("misuse", "An archive was said to be complete, but none was given to roll forward with.");
   }
-  // Any source is taken to be behind, so one that has lost its newest writes is as good as another.
-  return withSqliteStore(options.backup, { readOnly: true, acceptLostWrites: true }, (source) =>
-    createLogIn(options.directory, async (store) => {
+  if (options.toSegment !== undefined && archive === null) {
+    throw new LogError("misuse", "A segment was named, but no archive was given to roll forward with.");
+  }
+  return withSqliteStore(options.backup, SOURCE_ACCESS, async (source) => {
+    const retirement = await retirementOf(source);
+    if (retirement && options.successorIsLost !== true) throw successorMayLive(source.location, retirement.movedTo);
+    return createLogIn(options.directory, async (store) => {
       const replica = await withView(source, (view) => copyAsBackup(view, store));
       const rolledForward =
         archive === null
           ? null
-          : await rollForward(replica, archive).catch((error) => Promise.reject(asLogError(error, archive)));
+          : await rollForward(replica, archive, options).catch((error) => Promise.reject(asLogError(error, archive)));
       await finishRestore(store, systemRuntime, isComplete);
       await store.checkpoint();
       return { ...(await inspect(store)), rolledForward };
-    }),
-  );
+    });
+  });
 }

@@ -13,6 +13,8 @@ export interface CopyDetails {
   readonly formerPrimary?: string;
   /** On a retired copy: a position of its successor, as JSON. Whatever this copy holds beyond that was never announced. */
   readonly supersededAt?: string;
+  /** On a retired copy: it gave way to a promotion, and did not hand the log over itself. */
+  readonly deposed?: "yes";
 }
 
 export function detailsOf(copy: CopyState | null): CopyDetails {

@@ -103,15 +103,6 @@ test("the archive carries on through a run without it, a rekey and a restore", a
   expect((await rollForward(log, { key })).texts).toEqual([...numbered(0, 30), "unarchived", "rekeyed", "restored"]);
 });
 
-test("after a restore without roll-forward, the archive follows the restored log alone", async () => {
-  const log = await archivedLog();
-  const [directory, abandoned] = [newPath(), copyOf(log.directory)];
-  await restoreLog({ backup: log.backup, directory });
-  await fillLog(directory, ["new course"], log.options);
-  expect((await rollForward(log)).texts).toEqual([...numbered(0, 10), "new course"]);
-  await expect(rollForward({ ...log, backup: abandoned })).rejects.toMatchObject(refusal("bad-archive", /separate/));
-});
-
 test("an archive refuses a second writer, a new log, and a log that has gone back in time", async () => {
   const { directory, options, backup } = await archivedLog();
   const snapshot = copyOf(directory);

@@ -3,8 +3,9 @@ import { type FileHandle, open, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
 import type { Batch } from "../batch";
 import { readPages, withView } from "../contents";
-import { createDirectory, resolveDirectory, syncDirectory } from "../directories";
+import { createDirectory, resolveDirectory, syncDirectoryAsync } from "../directories";
 import { asLogError, fenced, isLogError, LogError } from "../errors";
+import { giveToDirectoryOwner } from "../file-access";
 import { type Head, sameBytes } from "../head";
 import { IDLE_CHECK_MS, statHeldFile, tamperedWith } from "../held-files";
 import { Replica } from "../replica";
@@ -12,11 +13,13 @@ import type { BatchSink } from "../sinks";
 import { holdsLog, LOCK_FILE } from "../sqlite/files";
 import { takeLock } from "../sqlite/lock";
 import type { LogStore } from "../store";
+import { refuseFork } from "./forks";
 import {
   encodeFrame,
   FrameKind,
   lastHeadOf,
   listSegments,
+  readLastHead,
   readSegment,
   type SegmentFile,
   segmentName,
@@ -39,21 +42,6 @@ async function readTail(last: SegmentFile): Promise<{ head: Head; headBytes: Buf
 async function syncSegment({ path }: SegmentFile): Promise<void> {
   const file = await open(path, process.platform === "win32" ? "r+" : "r");
   await file.datasync().finally(() => file.close());
-}
-
-/** A batch reaches the store first, so an archive that is ahead proves that the log went back in time. */
-async function refuseRewound(log: Replica, archived: Head, directory: string): Promise<void> {
-  if (!log.head || archived.sequence <= log.head.sequence || log.copy?.kind !== "ordinary") return;
-  const { epochs } = await log.readHistory();
-  // A maintenance epoch alone is not enough: a rekey starts one too, and marks nothing.
-  const lossIsMarked = epochs.at(-1)?.maintenance && epochs.findLast((epoch) => !epoch.maintenance)?.incomplete;
-  if (lossIsMarked) return;
-  throw new LogError(
-    "damaged",
-    `The log in ${log.store.location} has gone back in time: it ends at batch ${log.head.sequence}, and its archive ` +
-      `at batch ${archived.sequence}. Bring it up to date with "unanim restore ${log.store.location} --data NEW ` +
-      `--roll-forward ${directory}", or accept the loss with "unanim log mark-incomplete".`,
-  );
 }
 
 function lockArchive(directory: string): { close(): void } {
@@ -102,7 +90,8 @@ export class ArchiveWriter implements BatchSink {
       const log = await Replica.on(store);
       const last = (await listSegments(directory, log.head?.identity ?? null)).at(-1);
       const tail = last && (await readTail(last));
-      if (tail) await refuseRewound(log, tail.head, directory);
+      const archived = tail ? tail.head : last && (await readLastHead(last));
+      if (archived) await refuseFork(log, archived, directory);
       if (tail) await syncSegment(last);
       writer.lastNumber = last?.number ?? 0;
       writer.tail = tail ? Buffer.from(tail.headBytes) : null;
@@ -193,6 +182,7 @@ export class ArchiveWriter implements BatchSink {
     await rm(draft, { force: true });
     // Appending, so that a truncation shows in the size, and leaves no hole.
     const file = (this.file = await open(draft, "a", 0o600));
+    giveToDirectoryOwner(draft);
     this.fileBytes = 0;
     for await (const frame of frames) {
       await file.writeFile(frame);
@@ -202,6 +192,6 @@ export class ArchiveWriter implements BatchSink {
     const path = join(this.directory, segmentName(++this.lastNumber, identity));
     this.segment = { path, stats: await file.stat({ bigint: true }) };
     await rename(draft, path);
-    syncDirectory(this.directory);
+    await syncDirectoryAsync(this.directory);
   }
 }

@@ -2,6 +2,7 @@ import { rm } from "node:fs/promises";
 import { resolveDirectory } from "../directories";
 import { asLogError, LogError } from "../errors";
 import type { Head } from "../head";
+import { PRUNE_OPTIONS } from "../option-names";
 import { Replica } from "../replica";
 import { sizeOf } from "../sqlite/files";
 import { isLocked } from "../sqlite/lock";
@@ -22,7 +23,9 @@ export interface PruneReport {
 }
 
 /** Verifies the backup, then removes the segments that it makes needless. It is safe while the log is in use. */
-export async function pruneArchive({ archiveDirectory, backup }: PruneOptions): Promise<PruneReport> {
+export async function pruneArchive(options: PruneOptions): Promise<PruneReport> {
+  PRUNE_OPTIONS.check(options);
+  const { archiveDirectory, backup } = options;
   const directory = resolveDirectory(archiveDirectory);
   const { head, epochs } = await withSqliteStore(backup, { readOnly: true }, async (store) => {
     if (isLocked(store.location)) {

@@ -2,6 +2,7 @@ import { isLogError, LogError } from "../errors";
 import { type CopyState, type Head, sameBytes } from "../head";
 import { descendsFrom, type Epoch } from "../history";
 import type { Replica } from "../replica";
+import { type AbandonedBranch, findAbandonedBranches, forkedArchive } from "./forks";
 import { damagedSegment, lastHeadOf, readHeaders, readSegment, type Segment, type SegmentContents } from "./segments";
 
 export interface RollForwardReport {
@@ -9,6 +10,13 @@ export interface RollForwardReport {
   readonly batchCount: number;
   /** The archive ended in part of a batch, which was left out. */
   readonly tornTail: boolean;
+  /** With `toSegment`, the parts of the archive that the log lacks. */
+  readonly leftOut?: readonly AbandonedBranch[];
+}
+
+interface RollForwardOptions {
+  readonly toSegment?: number;
+  readonly archiveIsComplete?: boolean;
 }
 
 /** The index of the segment in which the backup falls, or -1 if the archive begins after it. */
@@ -45,14 +53,40 @@ async function applyBatches(replica: Replica, segment: SegmentContents): Promise
   if (batches.length > 0) await replica.apply(batches);
 }
 
+function segmentsUpTo(all: readonly Segment[], { toSegment, archiveIsComplete }: RollForwardOptions): Segment[] {
+  if (toSegment === undefined) return [...all];
+  const index = all.findIndex(({ number }) => number === toSegment);
+  if (index < 0) {
+    const range = `${all[0]?.number} to ${all.at(-1)?.number}`;
+    throw new LogError("misuse", `The archive has no segment ${String(toSegment)}. Its segments run from ${range}.`);
+  }
+  if (archiveIsComplete && index < all.length - 1) {
+    throw new LogError(
+      "misuse",
+      `An archive is not complete without its segments after ${toSegment}. Leave out --archive-complete.`,
+    );
+  }
+  return all.slice(0, index + 1);
+}
+
 /** Brings a copy of a backup up to the end of the archive. It reads one segment at a time. */
-export async function rollForward(replica: Replica, directory: string): Promise<RollForwardReport> {
+export async function rollForward(
+  replica: Replica,
+  directory: string,
+  options: RollForwardOptions,
+): Promise<RollForwardReport> {
   const backup = replica.head as Head;
   const { epochs } = await replica.readHistory();
-  const segments = await readHeaders(directory, backup.identity);
+  const all = await readHeaders(directory, backup.identity);
+  const segments = segmentsUpTo(all, options);
   const backupIndex = indexOfBackup(segments, backup, epochs);
   // A later snapshot holds all that came before it.
   const snapshotIndex = segments.findLastIndex((segment, index) => segment.isSnapshot && index > backupIndex);
+  const checkBranches = async (head: Head): Promise<AbandonedBranch[]> => {
+    const abandoned = await findAbandonedBranches(all, backupIndex, head, (await replica.readHistory()).epochs);
+    if (abandoned.length === 0 || options.toSegment !== undefined) return abandoned;
+    throw forkedArchive(directory, abandoned, (all.at(-1) as Segment).number);
+  };
   let last: SegmentContents | undefined;
   for (const file of segments.slice(Math.max(0, backupIndex, snapshotIndex))) {
     const segment = await readSegment(file);
@@ -61,7 +95,10 @@ export async function rollForward(replica: Replica, directory: string): Promise<
     }
     if (file === segments[snapshotIndex]) {
       await applySnapshot(replica, segment, replica.copy as CopyState);
-      if (!descendsFrom(segment.base, (await replica.readHistory()).epochs, backup)) throw otherHistory(directory);
+      if (!descendsFrom(segment.base, (await replica.readHistory()).epochs, backup)) {
+        await checkBranches(segment.base);
+        throw otherHistory(directory);
+      }
     }
     await applyBatches(replica, segment);
     last = segment;
@@ -71,5 +108,7 @@ export async function rollForward(replica: Replica, directory: string): Promise<
   if (!descendsFrom(reached, (await replica.readHistory()).epochs, end)) throw otherHistory(directory);
   // A backup can hold the one batch that was on its way to the archive.
   if (end.sequence < backup.sequence - 1) throw gap(end.sequence, "the backup was taken");
-  return { batchCount: reached.sequence - backup.sequence, tornTail: last?.isTorn ?? false };
+  const leftOut = await checkBranches(reached);
+  const report = { batchCount: reached.sequence - backup.sequence, tornTail: last?.isTorn ?? false };
+  return leftOut.length > 0 ? { ...report, leftOut } : report;
 }

@@ -106,6 +106,21 @@ export function lastHeadOf({ batches, base, baseBytes }: SegmentContents): { hea
   return batches.at(-1) ?? { head: base, headBytes: baseBytes };
 }
 
+/** How far the segment got, going by its last frame that can be read, whatever damage comes before that. */
+export async function readLastHead({ path }: SegmentFile): Promise<Head | undefined> {
+  const bytes = await readFile(path);
+  for (let at = bytes.length; at > 0 && (at = bytes.lastIndexOf(MAGIC, at - 1)) >= 0;) {
+    const frame = frameAt(bytes, at);
+    try {
+      if (frame?.kind === FrameKind.batch) return decodeBatch(frame.payload).head;
+      if (frame && at === 0) return decodeHead(frame.payload);
+    } catch (error) {
+      if (!isLogError(error, "damaged")) throw error;
+    }
+  }
+  return undefined;
+}
+
 /** Oldest first. With a null identity, which stands for a log that is yet to be created, every segment is foreign. */
 export async function listSegments(directory: string, identity: string | null): Promise<SegmentFile[]> {
   return (await readdir(directory)).sort().flatMap((name) => {

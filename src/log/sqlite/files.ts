@@ -1,6 +1,7 @@
-import { existsSync, statSync, writeFileSync } from "node:fs";
+import { statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { damaged } from "../errors";
+import { exists, giveToDirectoryOwner } from "../file-access";
 
 export const DATABASE_FILE = "log.db";
 export const DRAFT_FILE = "log.db.new";
@@ -10,6 +11,9 @@ export const LOCK_FILE = "log.lock";
 export const WITNESS_FILE = "log.witness";
 export const LOSS_NOTE_FILE = "log.lost";
 export const NOTICE_FILE = "DO-NOT-TOUCH.txt";
+
+/** The files that whoever opens the log must be able to use. */
+export const OPENED_FILES = [DATABASE_FILE, WAL_FILE, SHARED_MEMORY_FILE, WITNESS_FILE];
 
 const NOTICE = `This directory holds a Unanim transaction log: the only record of which transactions must commit.
 
@@ -29,16 +33,18 @@ export function sizeOf(path: string): number {
 /** The database gets its name only when it is whole, and before these other files appear. So a lack of it is a loss. */
 export function holdsLog(directory: string): boolean {
   const database = join(directory, DATABASE_FILE);
-  if (existsSync(database)) {
+  if (exists(database)) {
     if (sizeOf(database) === 0) throw damaged(`${database} is empty`);
     return true;
   }
-  const leftOver = [WAL_FILE, WITNESS_FILE, NOTICE_FILE].find((name) => existsSync(join(directory, name)));
+  const leftOver = [WAL_FILE, WITNESS_FILE, NOTICE_FILE].find((name) => exists(join(directory, name)));
   if (leftOver) throw damaged(`${database} is missing, although ${leftOver} shows that there was a log`);
   return false;
 }
 
 export function writeNotice(directory: string): void {
   const path = join(directory, NOTICE_FILE);
-  if (sizeOf(path) === 0) writeFileSync(path, NOTICE);
+  if (sizeOf(path) > 0) return;
+  writeFileSync(path, NOTICE);
+  giveToDirectoryOwner(path);
 }

@@ -1,14 +1,15 @@
-import { copyFileSync, existsSync, mkdtempSync, renameSync, rmSync } from "node:fs";
+import { copyFileSync, mkdtempSync, renameSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { splitBatch } from "../batch";
 import { createDirectory, syncDirectory } from "../directories";
 import { asLogError, damaged, fenced, LogError, noLog } from "../errors";
+import { exists, giveToDirectoryOwner, requireAccess } from "../file-access";
 import { decodeCopyState } from "../head";
 import { tamperedWith } from "../held-files";
 import type { Space, StoreState } from "../store";
 import { FileWatch } from "./file-watch";
-import { DATABASE_FILE, DRAFT_FILE, holdsLog, sizeOf, WAL_FILE, writeNotice } from "./files";
+import { DATABASE_FILE, DRAFT_FILE, holdsLog, OPENED_FILES, sizeOf, WAL_FILE, writeNotice } from "./files";
 import { isLocked, takeLock } from "./lock";
 import { leaveLossNote, notedWrites, refuseNewLogAfterLoss, removeLossNotes } from "./loss-note";
 import { Tables } from "./tables";
@@ -55,10 +56,12 @@ export class LogDirectory {
       this.watch = new FileWatch(directory);
       if (!holdsLog(directory)) return;
     }
+    // SQLite would only say that it cannot open a file, or would open it for reading and fail later.
+    requireAccess(directory, OPENED_FILES, access.readOnly ? "read" : "write");
     const witnessed = readWitness(directory);
     if (access.readOnly && !isLocked(directory)) this.usePrivateCopy();
     // Closing a connection that may write folds the write-ahead file in. A log that is refused must stay as it was.
-    const mayFold = !access.readOnly && !existsSync(join(directory, WAL_FILE));
+    const mayFold = !access.readOnly && !exists(join(directory, WAL_FILE));
     this.tables = new Tables(this.databasePath, mayFold ? "write" : "read");
     this.unlinkPrivateCopy();
     this.tables.checkIntegrity();
@@ -236,6 +239,7 @@ export class LogDirectory {
   private publish(draft: Tables): void {
     draft.checkpoint();
     draft.close();
+    giveToDirectoryOwner(this.draftPath());
     renameSync(this.draftPath(), this.databasePath);
     syncDirectory(this.directory);
     this.tables = new Tables(this.databasePath, "write");
@@ -255,7 +259,7 @@ export class LogDirectory {
     const directory = mkdtempSync(join(tmpdir(), "unanim-read-"));
     this.privateCopy = { directory, fileBytes: 0 };
     for (const name of [DATABASE_FILE, WAL_FILE]) {
-      if (existsSync(join(this.directory, name))) copyFileSync(join(this.directory, name), join(directory, name));
+      if (exists(join(this.directory, name))) copyFileSync(join(this.directory, name), join(directory, name));
     }
     this.databasePath = join(directory, DATABASE_FILE);
     this.privateCopy.fileBytes = this.measureFiles();

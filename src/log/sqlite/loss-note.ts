@@ -1,10 +1,11 @@
 // When a log's files vanish under it, the witness may go with them, and the next open would take an empty directory or
 // an older copy for the truth. So the log leaves a note of how far it had got: beside its directory, since that may be
 // gone, and also in it, since the parent may not be writable.
-import { existsSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { createDirectory, syncDirectory } from "../directories";
 import { LogError } from "../errors";
+import { codeOf, exists, giveToDirectoryOwner } from "../file-access";
 import { LOSS_NOTE_FILE } from "./files";
 
 export interface LossNote {
@@ -20,7 +21,9 @@ function readNote(path: string): LossNote | undefined {
   try {
     const note = JSON.parse(readFileSync(path, "utf8")) as Partial<LossNote>;
     return typeof note.copyId === "string" && typeof note.writes === "number" ? (note as LossNote) : undefined;
-  } catch {
+  } catch (error) {
+    // A note that cannot be read may be all that stands between a lost log and a new one.
+    if (["EACCES", "EPERM", "EIO"].includes(codeOf(error))) throw error;
     return undefined;
   }
 }
@@ -36,9 +39,10 @@ export function leaveLossNote(directory: string, where: "beside" | "inside", not
   const path = pathsOf(directory)[where];
   const about = `Files of the Unanim log in ${directory} were removed or changed while it was open.`;
   try {
-    if (existsSync(path) && !readNote(path)) return;
+    if (exists(path) && !readNote(path)) return;
     if (where === "beside") createDirectory(dirname(path));
     writeFileSync(path, `${JSON.stringify({ about, ...note })}\n`, { flush: true });
+    giveToDirectoryOwner(path);
     syncDirectory(dirname(path));
   } catch {
     // The failure that is being reported matters more.

@@ -1,7 +1,8 @@
-import { existsSync, readdirSync, rmdirSync, rmSync } from "node:fs";
+import { readdirSync, rmdirSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { createDirectory, resolveDirectory } from "../directories";
 import { asLogError, LogError } from "../errors";
+import { exists } from "../file-access";
 import type { LogStore } from "../store";
 import { DATABASE_FILE, DRAFT_FILE, LOCK_FILE, LOSS_NOTE_FILE, NOTICE_FILE, WITNESS_FILE } from "./files";
 import { openSqliteStore } from "./sqlite-store";
@@ -14,7 +15,7 @@ function occupied(directory: string): LogError {
 function requireEmpty(directory: string): void {
   const isHarmless = (name: string): boolean =>
     ["lost+found", LOCK_FILE, LOSS_NOTE_FILE].includes(name) || name.startsWith(DRAFT_FILE);
-  if (existsSync(directory) && !readdirSync(directory).every(isHarmless)) throw occupied(directory);
+  if (exists(directory) && !readdirSync(directory).every(isHarmless)) throw occupied(directory);
 }
 
 function removeLog(directory: string, topmostCreated: string | undefined): void {

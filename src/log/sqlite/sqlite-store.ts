@@ -1,14 +1,12 @@
-import Database from "better-sqlite3";
 import { Worker } from "node:worker_threads";
 import { packagePath } from "../../package-root";
 import type { Batch } from "../batch";
 import { resolveDirectory } from "../directories";
 import { asLogError, LogError } from "../errors";
 import type { LogStore, Space, StoreState, StoreView } from "../store";
+import { loadAddon } from "./addon";
 import type { Access, LogDirectory } from "./log-directory";
 import type { Alarm, Method, Reply } from "./worker";
-
-let addonLoaded = false;
 
 /** Hands each call to a worker thread, so that a slow disk never stalls the event loop. */
 class SqliteStore implements LogStore {
@@ -22,9 +20,7 @@ class SqliteStore implements LogStore {
     readonly location: string,
     access: Access,
   ) {
-    // If only workers had loaded the addon, it would be unloaded with the last of them, which can crash the process.
-    if (!addonLoaded) new Database(":memory:").close();
-    addonLoaded = true;
+    loadAddon();
     const workerData = { directory: location, access };
     // Always the built file: a worker thread does not share the loader of a tool that runs TypeScript.
     this.worker = new Worker(packagePath("dist", "log", "sqlite", "worker.js"), { workerData, execArgv: [] });

@@ -1,9 +1,10 @@
 // SQLite takes damage to its write-ahead file for a torn tail, and silently drops everything after it. The witness
 // file shows that up. It holds the number of writes, noted after each has been synced. It is not synced itself, so
 // after a power cut it may be behind the database or unreadable, but it is never ahead.
-import { closeSync, constants, existsSync, openSync, readFileSync, writeSync } from "node:fs";
+import { closeSync, constants, openSync, readFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { crc32 } from "node:zlib";
+import { exists, giveToDirectoryOwner } from "../file-access";
 import { WITNESS_FILE } from "./files";
 
 const COUNT_BYTES = 6;
@@ -11,7 +12,7 @@ const WITNESS_BYTES = COUNT_BYTES + 4;
 
 export function readWitness(directory: string): number {
   const path = join(directory, WITNESS_FILE);
-  const bytes = existsSync(path) ? readFileSync(path) : Buffer.alloc(0);
+  const bytes = exists(path) ? readFileSync(path) : Buffer.alloc(0);
   const sound =
     bytes.length >= WITNESS_BYTES && bytes.readUInt32BE(COUNT_BYTES) === crc32(bytes.subarray(0, COUNT_BYTES));
   return sound ? bytes.readUIntBE(0, COUNT_BYTES) : 0;
@@ -22,7 +23,9 @@ export class Witness {
   private readonly bytes = Buffer.alloc(WITNESS_BYTES);
 
   constructor(directory: string) {
-    this.descriptor = openSync(join(directory, WITNESS_FILE), constants.O_WRONLY | constants.O_CREAT);
+    const path = join(directory, WITNESS_FILE);
+    this.descriptor = openSync(path, constants.O_WRONLY | constants.O_CREAT);
+    giveToDirectoryOwner(path);
   }
 
   note(writeCount: number): void {

@@ -1,8 +1,8 @@
 import { parentPort, workerData } from "node:worker_threads";
 import { messageOf } from "../../text";
 import { asLogError, damaged, type LogError, type LogErrorCode } from "../errors";
+import { codeOf } from "../file-access";
 import { IDLE_CHECK_MS } from "../held-files";
-import { sqliteCodeOf } from "./lock";
 import { type Access, LogDirectory } from "./log-directory";
 
 export type Method = keyof LogDirectory;
@@ -32,7 +32,7 @@ function watchFiles(): void {
 
 function explain(error: unknown): LogError {
   // The SQL is fixed, so a plain SQLITE_ERROR means that the schema is not what was written.
-  const isDamage = /^SQLITE_(CORRUPT|NOTADB|ERROR|CONSTRAINT)/.test(sqliteCodeOf(error));
+  const isDamage = /^SQLITE_(CORRUPT|NOTADB|ERROR|CONSTRAINT)/.test(codeOf(error));
   return isDamage ? damaged(`SQLite says of ${directory}: ${messageOf(error)}`) : asLogError(error, directory);
 }
 
