@@ -14,6 +14,8 @@ export interface ReplicationContext {
   readonly settings: CoordinatorSettings;
   /** Stops the whole server with this error. */
   readonly fail: (error: Error) => void;
+  /** Why this server's own disk could not be written now, if it could not. */
+  readonly diskProblem?: () => string | undefined;
   /** The address of the server to follow, while this copy is not the active one. */
   readonly standbyOf?: string;
   /** The identity of the only log that this server may serve or copy. */

@@ -43,6 +43,8 @@ export class Feed implements PeerListener<StandbyMessage__Output> {
   /** What the standby has on its disk. Zero until it has the snapshot. */
   appliedSequence = 0;
   promotable = false;
+  /** From its last heartbeat. Only for display. */
+  diskProblem = "";
   /** The size of the batches that it does not have yet. */
   backlogBytes = 0;
   private backlog: Batch[] = [];
@@ -90,7 +92,8 @@ export class Feed implements PeerListener<StandbyMessage__Output> {
     this.peer.close(cause);
   }
 
-  message({ kind, applied, stop }: StandbyMessage__Output): void {
+  message({ kind, applied, stop, diskProblem }: StandbyMessage__Output): void {
+    if (kind === undefined) this.diskProblem = diskProblem;
     if (applied) this.acknowledge(applied.sequence, applied.promotable);
     else if (kind === "pull") this.sendPage().catch((error) => this.close(error));
     else if (kind === "detached") this.confirmDetach();

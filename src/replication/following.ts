@@ -31,6 +31,7 @@ export class Following {
     address: string,
   ) {
     this.peer = dialPrimary({ runtime: context.settings.runtime, dial: context.dial, url: address }, this.inbox);
+    this.peer.heartbeat = () => ({ diskProblem: context.diskProblem?.() });
   }
 
   get lagBatches(): number {

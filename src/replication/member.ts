@@ -49,6 +49,10 @@ export class Member {
     await Promise.all([closing, this.turns.last.then(() => this.closeRole("the server is shutting down"))]);
   }
 
+  get standbyProblem(): string | undefined {
+    return this.role instanceof Primary ? this.role.standbyProblem : undefined;
+  }
+
   status(): Status {
     return this.role?.status() ?? {};
   }

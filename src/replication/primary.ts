@@ -30,7 +30,13 @@ export class Primary {
     const { url, key, settings } = context;
     let gate: StandbyGate | undefined;
     const coordinator = await Coordinator.open(async (types) => {
-      const log = await context.openLog(store, { types, url, key, runtime: settings.runtime, withEpoch });
+      const log = await context.openLog(store, {
+        types,
+        url,
+        key,
+        runtime: settings.runtime,
+        withEpoch: { ...withEpoch, keyed: true },
+      });
       gate = new StandbyGate(context, log);
       return log;
     }, settings);
@@ -57,6 +63,10 @@ export class Primary {
   /** True once it has stopped for good, so that only a new look at the store can say what this copy is. */
   get hasLeft(): boolean {
     return this.coordinator.isStopped;
+  }
+
+  get standbyProblem(): string | undefined {
+    return this.gate.standbyProblem;
   }
 
   status(): Status {
@@ -102,7 +112,11 @@ export class Primary {
     }
     this.leave(`the coordinator is moving to ${url}`, url);
     gate.beginClosing();
-    const written = coordinator.log.handOver({ url, successor: copyId }).catch(() => undefined);
+    // A retired copy can be restored, so it must hold no decision that a promoted standby could lack.
+    const written = coordinator.log
+      .flush()
+      .then(() => coordinator.log.handOver({ url, successor: copyId }))
+      .catch(() => undefined);
     await within(this.context.settings.runtime, STANDBY_PATIENCE_MS, written);
   }
 
@@ -131,7 +145,7 @@ export class Primary {
     // All in one batch, so that no crash leaves an ordinary copy that needs no standby.
     await Promise.all([
       this.gate.letGo("the primary has stepped down"),
-      log.setCopy(withDetails(log.copy, { supersededAt: JSON.stringify(positionOf(position)) })),
+      log.setCopy(withDetails(log.copy, { deposed: "yes", supersededAt: JSON.stringify(positionOf(position)) })),
       log.handOver({ url, successor: copyId }),
     ]);
   }

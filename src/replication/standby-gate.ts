@@ -57,6 +57,11 @@ export class StandbyGate implements BatchSink {
     return !this.needed || this.enlisted !== undefined;
   }
 
+  /** Why the standby that commits wait for could not write now, if it could not. */
+  get standbyProblem(): string | undefined {
+    return (this.needed && this.feed?.diskProblem) || undefined;
+  }
+
   write(batch: Batch): Promise<void> | void {
     const { feed, needed } = this;
     const { limits } = this.context.settings;

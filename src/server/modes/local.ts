@@ -45,6 +45,7 @@ export function localMode(context: ModeContext, options: CoordinatorOptions): Mo
     addServices: (server) => addReplicationServices(server, member, context.settings.logger),
     start: () => member.start(),
     status: () => member.status(),
+    standbyProblem: () => member.standbyProblem,
     stop: () => member.stop(),
   };
 }

@@ -10,6 +10,8 @@ export interface ModeContext {
   readonly settings: CoordinatorSettings;
   /** Stops the whole server with this error. */
   readonly fail: (error: Error) => void;
+  /** Why this server's own disk could not be written now, if it could not. */
+  readonly diskProblem?: () => string | undefined;
 }
 
 /** Where the log lives and how this server comes to own it. A mode fills and empties the seat. */
@@ -19,6 +21,8 @@ export interface Mode {
   start(): Promise<void>;
   /** What only this mode knows. */
   status?(): Status;
+  /** Why the standby that commits wait for could not write now, if it could not. */
+  standbyProblem?(): string | undefined;
   /** Empties the seat and closes the log. A serving coordinator has been drained. */
   stop(): Promise<void>;
 }
