@@ -24,7 +24,7 @@ export const LIMITS = {
   maxReceiptBytes: { default: 256, bounds: "a vote's receipt" },
   maxMessageBytes: { default: MIB, min: 8 * KIB, bounds: "one gRPC message from a client" },
   maxOperationsPerMessage: { default: 4096, min: 1000, bounds: "operations in one Exchange message" },
-  maxQueuedBytes: { default: 16 * MIB, bounds: "bytes that a stream's reader has not taken yet" },
+  maxQueuedBytes: { default: 16 * MIB, bounds: "bytes that a stream's reader has not taken yet; also those kept to repeat" },
   maxLogBacklogBytes: { default: 64 * MIB, bounds: "bytes waiting for the log before new transactions are refused" },
   maxTimeoutMs: { default: HOUR_MS, bounds: "a transaction's time-out; a commit's wait for its branches is cut to it" },
   maxCallsPerConnection: { default: 4096, bounds: "gRPC calls in progress on one connection" },
@@ -40,6 +40,13 @@ export const LIMITS = {
   maxRecentTransactionBytes: { default: 16 * MIB, bounds: "memory for those timelines, as estimated" },
   maxReplicationBufferBytes: { default: 64 * MIB, bounds: "batches kept for a standby that is catching up" },
   maxBackups: { default: 4, bounds: "backups in progress" },
+  maxSuspendedSessions: { default: 10_000, bounds: "sessions whose stream is cut, and that may yet be resumed" },
+  sessionGraceMs: {
+    default: 2000,
+    min: 0,
+    max: 60_000,
+    bounds: "how long a session outlives its stream; 0 offers no sessions",
+  },
   retentionMs: {
     default: 24 * HOUR_MS,
     max: Number.MAX_SAFE_INTEGER,

@@ -20,9 +20,9 @@ export class AddressBook {
 
   constructor(private readonly listed: readonly string[]) {}
 
-  /** Undefined when the round is over. */
-  next(movedTo?: string): string | undefined {
-    const url = this.follow(movedTo) ?? this.known().find((known) => !this.tried.has(known));
+  /** Undefined when the round is over. `preferred`, such as where a redirect points, goes first. */
+  next(preferred?: string): string | undefined {
+    const url = this.follow(preferred) ?? this.known().find((known) => !this.tried.has(known));
     if (url !== undefined) this.tried.add(url);
     return url;
   }

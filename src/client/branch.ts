@@ -164,7 +164,7 @@ export class Branch<Handle> {
     const receipt = result.vote === "yes" ? result.receipt : undefined;
     this.advance("ended");
     running.delete(this.id);
-    // A vote that is lost with its stream aborts the transaction, which the sweep then learns. So it needs no answer.
+    // A vote that is lost with its session aborts the transaction, which the sweep then learns. So it needs no answer.
     connection.notify({ vote: { branchId: this.id, resource: name, vote: votes.toWire(result.vote), receipt } });
   }
 
@@ -193,7 +193,7 @@ export class Branch<Handle> {
     this.grace.start();
     const isAbort = error instanceof TransactionAbortedError && error.transactionId === this.transactionId;
     this.local?.fail(isAbort ? error : this.blamed(reasonOf(error), error));
-    // Repeated on a new stream, since the coordinator may not have heard of this branch at all.
+    // Repeated in a new session, since the coordinator may not have heard of this branch at all.
     const vote = { branchId: this.id, resource: name, vote: votes.toWire("no"), reason: reasonOf(error) };
     if (this.isRegistered || this.local) return void this.host.connection.call({ vote }).catch(() => undefined);
     const heard = noVotes.send(vote);

@@ -93,11 +93,17 @@ export class UnanimClient implements Client {
 
   async status(): Promise<CoordinatorStatus> {
     this.checkOpen();
-    const ask = (url: string): ReturnType<Transport["askStatus"]> =>
-      this.surroundings.transport.askStatus(url, this.settings.requestTimeoutMs).catch((error: unknown) => {
-        const { code, message } = endingOf(error);
-        throw fromGrpc({ code, message: `${url}: ${message}` });
-      });
+    const ask = async (url: string): ReturnType<Transport["askStatus"]> => {
+      const status = await this.surroundings.transport
+        .askStatus(url, this.settings.requestTimeoutMs)
+        .catch((error: unknown) => {
+          const { code, message } = endingOf(error);
+          throw fromGrpc({ code, message: `${url}: ${message}` });
+        });
+      const problem = this.connection.log.check(status.logId);
+      if (problem !== undefined) throw new UnanimError("FAILED_PRECONDITION", `${url}: ${problem}`);
+      return status;
+    };
     return bestStatus(this.addresses, ask);
   }
 
@@ -143,7 +149,7 @@ export class UnanimClient implements Client {
     const closings = await Promise.allSettled(
       [...this.participants.values()].map((participant) => participant.close()),
     );
-    connection.close();
+    await connection.close();
     for (const closing of closings) {
       if (closing.status === "rejected")
         this.settings.report("RESOURCE_FAILED", "a resource did not close", closing.reason);

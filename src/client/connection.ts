@@ -2,18 +2,24 @@ import { status } from "@grpc/grpc-js";
 import type { Ending } from "../rpc/ending";
 import type { Command__Output, Operation, Result__Output } from "../rpc/messages";
 import type { Transport } from "../rpc/transport";
-import { every, type Timer } from "../runtime";
+import { every, pollUntil, type Timer } from "../runtime";
 import { AddressBook } from "./address-book";
 import { runWithId } from "./ambient";
 import { BusyMap } from "./busy-map";
+import { DialProblems } from "./dial-problems";
 import { UnanimError } from "./errors";
+import { ExpectedLog } from "./expected-log";
 import { closedError, fromGrpc } from "./failures";
 import { Pacer } from "./pacer";
+import { Session } from "./session";
 import type { Settings } from "./settings";
-import { Stream, TICK_MS } from "./stream";
+import { type Handshake, LAST_CALL_ID, Stream, TICK_MS } from "./stream";
 
-const LAST_CALL_ID = 2 ** 30;
+/** The usual back-off would sleep through the end of a session's grace. */
+const LONGEST_PAUSE_IN_GRACE_MS = 100;
+const GOODBYE_WAIT_MS = 250;
 
+/** A stream that is cut, and whose session is resumed, is neither a `disconnected` nor a `connected`. */
 export interface ConnectionListener {
   /** What it sends now goes before the calls that are repeated. */
   connected(): void;
@@ -31,31 +37,36 @@ interface Call {
   reject(error: UnanimError): void;
 }
 
-/** Keeps a stream open to whichever coordinator serves. Every operation is safe to repeat, so a new stream repeats them. */
+/** Keeps a session with whichever coordinator serves. Every operation is safe to repeat, so a new session repeats them. */
 export class Connection {
   private readonly addresses: AddressBook;
+  private readonly problems: DialProblems;
   private readonly calls = new BusyMap<number, Call>();
   private readonly pacer: Pacer<Result__Output | Command__Output>;
   private lastCallId = 0;
   private stream: Stream | undefined;
+  private session: Session | undefined;
+  /** Of the last session that was given up. The server may still have it. */
+  private previousSessionId = "";
   private ticker: Timer | undefined;
   private redial: Timer | undefined;
   private closed = false;
-  /** Why each server of the latest round did not serve. */
-  private readonly problems = new Map<string, Ending>();
 
   constructor(
     addresses: readonly string[],
     private readonly transport: Transport,
     private readonly settings: Settings,
     private readonly listener?: ConnectionListener,
+    readonly log = new ExpectedLog(),
   ) {
     this.addresses = new AddressBook(addresses);
+    this.problems = new DialProblems(settings);
     this.pacer = new Pacer(settings.runtime, (item) => this.receive(item));
   }
 
+  /** Also while the session is suspended, which is no different from a slow stream. */
   get isUp(): boolean {
-    return this.stream?.isWelcomed === true;
+    return this.session !== undefined;
   }
 
   get awaitsOutcome(): boolean {
@@ -68,27 +79,32 @@ export class Connection {
     if (!this.ticker) runWithId(undefined, () => this.start());
     const id = (operation.id = this.lastCallId = (this.lastCallId % LAST_CALL_ID) + 1);
     const giveUpAt = this.settings.runtime.now() + timeoutMs;
-    this.stream?.send(operation);
+    this.session?.send(operation);
     return new Promise((resolve, reject) => this.calls.set(id, { id, operation, giveUpAt, resolve, reject }));
   }
 
-  /** Sent once at most, with no answer. For what the coordinator can do without if the stream breaks. */
+  /** Sent once at most, with no answer. For what the coordinator can do without if the session is lost. */
   notify(operation: Operation): void {
-    this.stream?.send(operation);
+    this.session?.send(operation);
   }
 
-  /** A separate connection, which starts from what this one has learnt of where the coordinator is. */
+  /** A separate connection, which starts from what this one has learnt of the coordinator. */
   another(): Connection {
-    return new Connection(this.addresses.likeliestFirst(), this.transport, this.settings);
+    return new Connection(this.addresses.likeliestFirst(), this.transport, this.settings, undefined, this.log);
   }
 
-  close(): void {
+  /** Calls are refused at once. It never rejects. */
+  async close(): Promise<void> {
+    const { session, stream } = this;
     this.closed = true;
     this.ticker?.cancel();
     this.redial?.cancel();
-    this.stream?.close();
-    this.stream = undefined;
+    this.session = undefined;
+    session?.close();
     this.rejectAll(closedError("client"));
+    // Closing the stream would cancel a goodbye that has not left yet.
+    if (session?.sayGoodbye()) await pollUntil(this.settings.runtime, GOODBYE_WAIT_MS, () => !stream?.isOpen);
+    stream?.close();
   }
 
   private start(): void {
@@ -96,53 +112,90 @@ export class Connection {
     this.dialNext();
   }
 
-  private dialNext(movedTo?: string): void {
+  private dialNext(preferred?: string): void {
+    if (this.closed) return;
     const { runtime, silenceTimeoutMs } = this.settings;
-    const url = this.addresses.next(movedTo);
+    const url = this.addresses.next(preferred);
     if (url === undefined) return this.endRound();
     const stream: Stream = (this.stream = new Stream({
       runtime,
       url,
       silenceTimeoutMs,
       transport: this.transport,
-      welcomeTimeoutMs: this.addresses.patienceMs(url),
-      welcomed: () => this.welcomed(url),
-      received: ({ results, commands }) => this.pacer.add([...results, ...commands]),
+      log: this.log,
+      handshakeTimeoutMs: this.addresses.patienceMs(url),
+      sessionRequest: () => this.session?.resumeRequest() ?? { previousId: this.previousSessionId },
+      established: (handshake) => this.established(url, handshake),
+      received: (message) => this.session?.accept(message) && this.pacer.add([...message.results, ...message.commands]),
+      drain: () => this.session?.drain(),
+      ping: () => this.session?.ping(),
+      ended: (ending) => this.streamEnded(url, stream.isEstablished, ending),
+    }));
+  }
+
+  private endRound(preferred?: string): void {
+    // Waiting does not mend credentials, so the callers hear at once.
+    const denial = this.problems.denial();
+    if (denial) this.rejectAll(denial);
+    const pauseMs = Math.min(this.addresses.newRound(), this.session ? LONGEST_PAUSE_IN_GRACE_MS : Infinity);
+    if (!this.closed) this.redial = this.settings.runtime.after(pauseMs, () => this.dialNext(preferred));
+  }
+
+  private established(url: string, handshake: Handshake): void {
+    const { link, session: reply } = handshake;
+    if (reply?.resumed && !this.session?.resume(link, reply.received)) {
+      // This side has given the session up since it asked, or cannot repeat all that is missing. The next stream says so.
+      return this.fail({ code: status.UNAVAILABLE, message: "the session could not be resumed" });
+    }
+    if (!reply?.resumed) this.loseSession();
+    this.addresses.connected(url);
+    this.problems.clear();
+    if (!reply?.resumed && !this.closed) this.startSession(handshake);
+  }
+
+  private startSession(handshake: Handshake): void {
+    const session = (this.session = new Session(handshake, {
+      runtime: this.settings.runtime,
       tooLarge: ({ id = 0 }, problem) => {
         if (id === 0) this.settings.report("INVALID_ARGUMENT", problem);
         this.take(id)?.reject(new UnanimError("INVALID_ARGUMENT", problem));
       },
-      ended: (ending) => this.lost(url, stream.isWelcomed, ending),
+      failed: (ending) => this.fail(ending),
     }));
-  }
-
-  private endRound(): void {
-    // Waiting does not mend credentials, so the callers hear at once.
-    const denial = [...this.problems.values()].find(
-      ({ code }) => code === status.UNAUTHENTICATED || code === status.PERMISSION_DENIED,
-    );
-    if (denial) this.rejectAll(fromGrpc(denial));
-    this.redial = this.settings.runtime.after(this.addresses.newRound(), () => this.dialNext());
-  }
-
-  private welcomed(url: string): void {
-    this.addresses.connected(url);
-    this.problems.clear();
     const unanswered = this.calls.values();
     this.listener?.connected();
-    for (const { operation } of unanswered) this.stream?.send(operation);
+    for (const { operation } of unanswered) session.send(operation);
   }
 
-  private lost(url: string, wasUp: boolean, ending: Ending): void {
+  private streamEnded(url: string, wasEstablished: boolean, ending: Ending): void {
     this.stream = undefined;
-    // An answer must not count once its stream is gone: a branch would believe that it is still registered.
+    if (this.closed) return;
+    const wasSilent = ending.code === status.DEADLINE_EXCEEDED;
+    if (wasSilent) this.addresses.wasSilent(url);
+    this.problems.add(url, ending, wasEstablished);
+    const isSuspended = wasEstablished && this.session?.suspend();
+    if (wasEstablished && !isSuspended) this.loseSession();
+    if (!this.session) this.problems.report();
+    // Only that server can resume the session. One that has gone silent has more likely been replaced.
+    if (isSuspended && !wasSilent) this.endRound(url);
+    else this.dialNext(ending.movedTo);
+  }
+
+  private fail(ending: Ending): void {
+    this.loseSession();
+    this.stream?.end(ending);
+  }
+
+  private loseSession(): void {
+    const { session } = this;
+    if (!session) return;
+    this.session = undefined;
+    this.previousSessionId = session.id;
+    session.close();
+    // An answer must not count once its session is gone: a branch would believe that it is still registered.
     for (const item of this.pacer.takeWaiting()) if ("action" in item) this.listener?.command(item);
-    const isNews = this.problems.get(url)?.code !== ending.code && (wasUp || ending.movedTo === undefined);
-    this.problems.set(url, ending);
-    if (ending.code === status.DEADLINE_EXCEEDED) this.addresses.wasSilent(url);
-    if (wasUp) this.listener?.disconnected();
-    if (isNews) this.settings.report(fromGrpc(ending).code, `no connection to ${url}: ${ending.message}`);
-    if (!this.closed) this.dialNext(ending.movedTo);
+    this.listener?.disconnected();
+    this.problems.report();
   }
 
   private receive(item: Result__Output | Command__Output): void {
@@ -153,15 +206,12 @@ export class Connection {
   }
 
   private tick(): void {
+    if (this.session?.tick() === false) this.loseSession();
     this.stream?.tick();
     const now = this.settings.runtime.now();
-    for (const { id, giveUpAt } of this.calls.values()) if (now >= giveUpAt) this.take(id)?.reject(this.timedOut());
+    for (const { id, giveUpAt } of this.calls.values())
+      if (now >= giveUpAt) this.take(id)?.reject(this.problems.timedOut());
     this.listener?.tick(now);
-  }
-
-  private timedOut(): UnanimError {
-    const problems = [...this.problems].map(([url, { message }]) => `; ${url}: ${message}`).join("");
-    return new UnanimError("UNAVAILABLE", `no coordinator answered in time${problems}`);
   }
 
   private take(id: number): Call | undefined {

@@ -30,6 +30,6 @@ export class NoVotes {
     await spare.call({ vote }, AFTER_CLOSE_TIMEOUT_MS).catch(() => undefined);
     if (--this.spareUsers > 0) return;
     this.spare = undefined;
-    spare.close();
+    void spare.close();
   }
 }

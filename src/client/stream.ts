@@ -1,34 +1,47 @@
 import { status } from "@grpc/grpc-js";
 import { coordinatorService } from "../rpc/definitions";
 import { type Ending, endingOf } from "../rpc/ending";
-import type { Operation, Results__Output } from "../rpc/messages";
-import { Outbox } from "../rpc/outbox";
+import type { Results__Output, SessionReply__Output, SessionRequest, Welcome__Output } from "../rpc/messages";
 import type { Link, Transport } from "../rpc/transport";
 import type { Runtime } from "../runtime";
 import { messageOf } from "../text";
+import type { ExpectedLog } from "./expected-log";
 
 export const TICK_MS = 250;
-const MAX_QUEUED_BYTES = 64 * 1024 * 1024;
+export const LAST_CALL_ID = 2 ** 30;
+const STATUS_CALL_ID = LAST_CALL_ID + 1;
 
 const { requestSerialize, responseDeserialize } = coordinatorService.Exchange;
+
+export interface Handshake {
+  readonly link: Link;
+  readonly welcome: Welcome__Output;
+  /** Undefined if the server offers no sessions. */
+  readonly session: SessionReply__Output | undefined;
+}
 
 export interface StreamOptions {
   readonly runtime: Runtime;
   readonly transport: Transport;
   readonly url: string;
-  readonly welcomeTimeoutMs: number;
+  readonly log: ExpectedLog;
+  readonly handshakeTimeoutMs: number;
   readonly silenceTimeoutMs: number;
-  welcomed(): void;
+  sessionRequest(): SessionRequest;
+  established(handshake: Handshake): void;
+  /** These three come only after `established`. */
   received(results: Results__Output): void;
-  tooLarge(operation: Operation, problem: string): void;
+  drain(): void;
+  ping(): void;
   /** Never called from the constructor or after `close`. Silence ends the stream with DEADLINE_EXCEEDED. */
   ended(ending: Ending): void;
 }
 
-/** The client's end of one Exchange stream. */
+/** The client's end of one Exchange stream: its handshake, and the watch for silence. */
 export class Stream {
   private link: Link | undefined;
-  private outbox: Outbox<Operation> | undefined;
+  private welcome: Welcome__Output | undefined;
+  private awaited: "welcome" | "status" | "session" | undefined = "welcome";
   /** Counted in ticks rather than read from a clock, so that a stall of this process is not blamed on the server. */
   private silentMs = 0;
   private open = true;
@@ -37,7 +50,7 @@ export class Stream {
     try {
       this.link = options.transport.dial(options.url, {
         message: (message) => this.receive(message),
-        drain: () => this.outbox?.drain(),
+        drain: () => this.open && this.isEstablished && options.drain(),
         closed: (ending) => this.end(ending),
       });
     } catch (error) {
@@ -45,29 +58,33 @@ export class Stream {
     }
   }
 
-  get isWelcomed(): boolean {
-    return this.outbox !== undefined;
+  get isEstablished(): boolean {
+    return this.awaited === undefined;
   }
 
-  /** Dropped before the welcome. */
-  send(operation: Operation): void {
-    this.outbox?.push(operation);
+  get isOpen(): boolean {
+    return this.open;
   }
 
   /** To be called every `TICK_MS`. */
   tick(): void {
-    const { welcomeTimeoutMs, silenceTimeoutMs } = this.options;
-    const limitMs = this.isWelcomed ? silenceTimeoutMs : welcomeTimeoutMs;
+    const { handshakeTimeoutMs, silenceTimeoutMs } = this.options;
+    const limitMs = this.isEstablished ? silenceTimeoutMs : handshakeTimeoutMs;
     this.silentMs += TICK_MS;
     if (this.silentMs > Math.max(limitMs, TICK_MS))
       this.end({ code: status.DEADLINE_EXCEEDED, message: `it was silent for ${limitMs} ms` });
-    else if (this.silentMs >= limitMs / 4) this.outbox?.ping();
+    else if (this.isEstablished && this.silentMs >= limitMs / 4) this.options.ping();
   }
 
   close(): void {
     this.open = false;
-    this.outbox?.close();
     this.link?.close();
+  }
+
+  end(ending: Ending): void {
+    if (!this.open) return;
+    this.close();
+    this.options.ended(ending);
   }
 
   private receive(message: Buffer): void {
@@ -79,30 +96,34 @@ export class Stream {
       return this.end({ code: status.INTERNAL, message: `it sent a garbled message: ${messageOf(error)}` });
     }
     this.silentMs = 0;
-    if (results.welcome && !this.isWelcomed) this.welcome(results.welcome.maxMessageBytes);
-    this.options.received(results);
+    if (this.isEstablished) this.options.received(results);
+    else this.shakeHands(results);
   }
 
-  private welcome(maxMessageBytes: number): void {
-    this.outbox = new Outbox({
-      runtime: this.options.runtime,
-      link: this.link as Link,
-      maxMessageBytes,
-      maxQueuedBytes: MAX_QUEUED_BYTES,
-      encode: (operations) => requestSerialize({ operations }),
-      tooLarge: (operation, bytes) =>
-        this.options.tooLarge(
-          operation,
-          `a request of ${bytes} bytes is over the limit maxMessageBytes (${maxMessageBytes})`,
-        ),
-      overflowed: () => this.end({ code: status.RESOURCE_EXHAUSTED, message: "it does not read what it is sent" }),
-    });
-    this.options.welcomed();
+  private shakeHands({ welcome, results: [result], session }: Results__Output): void {
+    if (this.awaited === "welcome" && welcome) {
+      this.welcome = welcome;
+      if (welcome.logId !== "") return this.meet(welcome.logId);
+      // Release 0.1.0 names its log only when asked.
+      this.awaited = "status";
+      this.link?.send(requestSerialize({ operations: [{ id: STATUS_CALL_ID, getStatus: {} }] }));
+    } else if (this.awaited === "status" && result) {
+      this.meet(result.status?.logId ?? "");
+    } else if (this.awaited === "session" && session) {
+      this.establish(session);
+    }
   }
 
-  private end(ending: Ending): void {
-    if (!this.open) return;
-    this.close();
-    this.options.ended(ending);
+  private meet(logId: string): void {
+    const problem = this.options.log.meet(logId);
+    if (problem !== undefined) return this.end({ code: status.FAILED_PRECONDITION, message: problem });
+    if (!this.welcome?.sessionGraceMs) return this.establish(undefined);
+    this.awaited = "session";
+    this.link?.send(requestSerialize({ session: this.options.sessionRequest() }));
+  }
+
+  private establish(session: SessionReply__Output | undefined): void {
+    this.awaited = undefined;
+    this.options.established({ link: this.link as Link, welcome: this.welcome as Welcome__Output, session });
   }
 }

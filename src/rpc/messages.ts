@@ -10,5 +10,8 @@ export type { OutcomeReply, OutcomeReply__Output } from "./generated/unanim/v1/O
 export type { RegisterReply, RegisterReply__Output } from "./generated/unanim/v1/RegisterReply";
 export type { Result, Result__Output } from "./generated/unanim/v1/Result";
 export type { Results, Results__Output } from "./generated/unanim/v1/Results";
+export type { SessionReply__Output } from "./generated/unanim/v1/SessionReply";
+export type { SessionRequest, SessionRequest__Output } from "./generated/unanim/v1/SessionRequest";
 export type { Status, Status__Output } from "./generated/unanim/v1/Status";
 export type { VoteRequest } from "./generated/unanim/v1/VoteRequest";
+export type { Welcome__Output } from "./generated/unanim/v1/Welcome";

@@ -13,7 +13,7 @@ export interface SessionOutput {
   ended(refusal: Refusal): void;
 }
 
-/** One caller's stay with the serving coordinator: a unary call, or a stream and the participants attached by it. */
+/** One caller's stay with the serving coordinator: a unary call, or streams and the participants that they attach. */
 export class Session implements Occupant {
   readonly coordinator: Coordinator;
   private readonly participants = new Set<Participant>();
@@ -21,7 +21,7 @@ export class Session implements Occupant {
 
   constructor(
     private readonly seat: Seat,
-    readonly identity: Identity,
+    public identity: Identity,
     private readonly output: SessionOutput,
   ) {
     this.coordinator = seat.enter(this);
@@ -66,6 +66,13 @@ export class Session implements Occupant {
       return participant ? [participant] : [];
     }
     return this.hasAskedToAttach ? [...this.participants].filter((own) => own.resource === resource) : undefined;
+  }
+
+  /** Whether the caller, with the rights that it has now, could have attached these participants. */
+  mayContinueAs({ roles, resources }: Identity): boolean {
+    return [...this.participants].every(
+      ({ resource }) => roles.includes("client") && resources?.has(resource) !== false,
+    );
   }
 
   evict(refusal: Refusal): void {

@@ -8,6 +8,7 @@ import { systemRuntime } from "../runtime";
 import { addAdminService } from "./admin/service";
 import { watchCallers } from "./callers";
 import { addCoordinatorService } from "./coordinator-service";
+import type { ExchangeSession } from "./exchange-session";
 import { GrpcServer } from "./grpc-server";
 import { Readiness } from "./health/readiness";
 import { startHttpServer } from "./http/http-server";
@@ -18,6 +19,7 @@ import { chooseMode } from "./modes/choose";
 import type { CoordinatorOptions } from "./options";
 import { readOptions } from "./read-options";
 import { Security } from "./security";
+import { SessionTable } from "./session-table";
 import { addStandardServices } from "./standard-services";
 import { describeServer } from "./status";
 
@@ -63,7 +65,8 @@ export async function startCoordinator(given: CoordinatorOptions): Promise<Runni
     const modeContext = { seat, url, settings, fail, diskProblem: () => readiness.diskProblem };
     const mode = chooseMode(modeContext, options);
     const status = (): Status => describeServer(seat, url, mode.status?.());
-    addCoordinatorService(server, { seat, limits, runtime, status });
+    const sessions = new SessionTable<ExchangeSession>(limits, runtime, activity);
+    addCoordinatorService(server, { seat, limits, runtime, sessions, status });
     const forOperators = { seat, limits, callers, runtime, activity, readiness, status, security, logger };
     addAdminService(server, forOperators);
     addLogAdminService(server, forOperators);

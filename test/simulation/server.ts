@@ -4,8 +4,10 @@ import { Seat } from "../../src/coordinator/seat";
 import { LogError } from "../../src/log/errors";
 import { coordinatorService } from "../../src/rpc/definitions";
 import { Exchange } from "../../src/server/exchange";
+import type { ExchangeSession } from "../../src/server/exchange-session";
 import { ANYONE } from "../../src/server/identity";
 import type { Mode, ModeContext } from "../../src/server/modes/mode";
+import { SessionTable } from "../../src/server/session-table";
 import { describeServer } from "../../src/server/status";
 import { Host } from "./host";
 import { describe, type Service } from "./network";
@@ -58,11 +60,8 @@ export class Server<ItsMode extends Mode = Mode> extends Host {
       runtime,
     );
     const status = () => describeServer(seat, url, mode.status?.());
-    network.listen(
-      runtime,
-      EXCHANGE,
-      (link, from) => new Exchange({ seat, limits, runtime, status }, identities.get(from) ?? ANYONE, link),
-    );
+    const context = { seat, limits, runtime, status, sessions: new SessionTable<ExchangeSession>(limits, runtime) };
+    network.listen(runtime, EXCHANGE, (link, from) => new Exchange(context, identities.get(from) ?? ANYONE, link));
     this.mode = mode;
     this.started = mode.start().then(
       () => true,

@@ -31,6 +31,7 @@ export class Activity implements CoordinatorObserver {
   writtenBytes = 0;
   lastReloadFailed = false;
   readonly refusals = new RefusalCounts();
+  readonly sessions = { resumed: 0, expired: 0 };
   readonly aborts: Record<AbortCause, number> = {
     vote: 0,
     rollback: 0,
@@ -89,6 +90,14 @@ export class Activity implements CoordinatorObserver {
     this.lastReloadFailed = true;
     reload();
     this.lastReloadFailed = false;
+  }
+
+  sessionResumed(): void {
+    this.sessions.resumed++;
+  }
+
+  sessionExpired(): void {
+    this.sessions.expired++;
   }
 
   batchWritten({ records, bytes, syncMs }: { records: number; bytes: number; syncMs: number }): void {

@@ -43,6 +43,8 @@ function addActivity(page: MetricsPage, activity: Activity): void {
   page.histogram("unanim_log_sync_duration_seconds", "Time to make a batch durable.", [[{}, activity.syncMs]], 1000);
   page.histogram("unanim_log_batch_records", "Decisions that shared one write.", [[{}, activity.batchRecords]], 1);
   page.counter("unanim_log_written_bytes_total", "Bytes written to the log.", activity.writtenBytes);
+  page.counter("unanim_sessions_resumed_total", "Sessions resumed on a new stream.", activity.sessions.resumed);
+  page.counter("unanim_sessions_expired_total", "Sessions not resumed in time.", activity.sessions.expired);
   page.counter("unanim_heuristics_total", "Heuristic outcomes reported.", activity.heuristics);
 }
 

@@ -1,0 +1,44 @@
+import { status } from "@grpc/grpc-js";
+import type { Ending } from "../rpc/ending";
+import { UnanimError } from "./errors";
+import { fromGrpc } from "./failures";
+import type { Settings } from "./settings";
+
+/** Why each server did not serve, since a stream was last established. */
+export class DialProblems {
+  private readonly latest = new Map<string, Ending>();
+  private readonly unreported = new Map<string, Ending>();
+
+  constructor(private readonly settings: Settings) {}
+
+  add(url: string, ending: Ending, wasEstablished: boolean): void {
+    const isNews = this.latest.get(url)?.code !== ending.code && (wasEstablished || ending.movedTo === undefined);
+    this.latest.set(url, ending);
+    if (isNews) this.unreported.set(url, ending);
+  }
+
+  /** Apart from `add`, because a cut after which the session is resumed is nothing to tell the application. */
+  report(): void {
+    const problems = [...this.unreported];
+    this.unreported.clear();
+    for (const [url, ending] of problems)
+      this.settings.report(fromGrpc(ending).code, `no connection to ${url}: ${ending.message}`);
+  }
+
+  clear(): void {
+    this.latest.clear();
+    this.unreported.clear();
+  }
+
+  denial(): UnanimError | undefined {
+    const denial = [...this.latest.values()].find(
+      ({ code }) => code === status.UNAUTHENTICATED || code === status.PERMISSION_DENIED,
+    );
+    return denial && fromGrpc(denial);
+  }
+
+  timedOut(): UnanimError {
+    const problems = [...this.latest].map(([url, { message }]) => `; ${url}: ${message}`).join("");
+    return new UnanimError("UNAVAILABLE", `no coordinator answered in time${problems}`);
+  }
+}

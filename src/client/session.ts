@@ -1,0 +1,125 @@
+import { status } from "@grpc/grpc-js";
+import { coordinatorService } from "../rpc/definitions";
+import type { Ending } from "../rpc/ending";
+import type { Operation, Results__Output, SessionRequest } from "../rpc/messages";
+import { Outbox } from "../rpc/outbox";
+import { POSITION_BYTES, ResumableLink } from "../rpc/resumable-link";
+import type { Link } from "../rpc/transport";
+import type { Runtime } from "../runtime";
+import { type Handshake, TICK_MS } from "./stream";
+
+const MAX_QUEUED_BYTES = 64 * 1024 * 1024;
+const MAX_KEPT_BYTES = 16 * 1024 * 1024;
+
+const { requestSerialize } = coordinatorService.Exchange;
+
+export interface SessionOptions {
+  readonly runtime: Runtime;
+  tooLarge(operation: Operation, problem: string): void;
+  /** The session cannot go on. */
+  failed(ending: Ending): void;
+}
+
+/**
+ * The client's side of a session, in which operations arrive once and in order. If the server offers that, it outlives its
+ * stream by a grace, and what is sent meanwhile waits for the next stream.
+ */
+export class Session {
+  /** Empty if it ends with its stream. */
+  readonly id: string;
+  private readonly graceMs: number;
+  private readonly outbox: Outbox<Operation>;
+  private readonly resumable: ResumableLink | undefined;
+  private stream: Link | undefined;
+  private attempts = 0;
+  /** Counted in ticks, so that a stall of this process gives up no session that the server still has. */
+  private suspendedMs = 0;
+  private serverSaidGoodbye = false;
+
+  constructor(
+    { link, welcome: { maxMessageBytes, sessionGraceMs }, session }: Handshake,
+    private readonly options: SessionOptions,
+  ) {
+    this.id = session?.id ?? "";
+    this.graceMs = sessionGraceMs;
+    this.stream = link;
+    this.resumable = session && new ResumableLink(link, MAX_KEPT_BYTES, requestSerialize);
+    this.outbox = new Outbox({
+      runtime: options.runtime,
+      link: this.resumable ?? link,
+      maxMessageBytes: maxMessageBytes - (session ? POSITION_BYTES : 0),
+      maxQueuedBytes: MAX_QUEUED_BYTES,
+      encode: (operations) => requestSerialize({ operations }),
+      tooLarge: (operation, bytes) =>
+        options.tooLarge(
+          operation,
+          `a request of ${bytes} bytes is over the limit maxMessageBytes (${maxMessageBytes})`,
+        ),
+      overflowed: () =>
+        options.failed({ code: status.RESOURCE_EXHAUSTED, message: "it does not read what it is sent" }),
+    });
+  }
+
+  get isSuspended(): boolean {
+    return this.stream === undefined;
+  }
+
+  send(operation: Operation): void {
+    this.outbox.push(operation);
+  }
+
+  ping(): void {
+    this.outbox.ping();
+  }
+
+  drain(): void {
+    this.outbox.drain();
+  }
+
+  /** Says whether to handle the message. */
+  accept(results: Results__Output): boolean {
+    this.serverSaidGoodbye ||= results.goodbye;
+    const verdict = this.resumable?.accept(results) ?? "new";
+    if (verdict === "gap") this.options.failed({ code: status.INTERNAL, message: "one of its messages is missing" });
+    return verdict === "new";
+  }
+
+  /** To be called every `TICK_MS`. False once the grace has run out. */
+  tick(): boolean {
+    if (this.isSuspended) return (this.suspendedMs += TICK_MS) <= this.graceMs;
+    if (this.resumable?.owesConfirmation) this.ping();
+    return true;
+  }
+
+  /** The stream has ended. False if the session ends with it. */
+  suspend(): boolean {
+    this.stream = undefined;
+    this.suspendedMs = 0;
+    this.resumable?.suspend();
+    return this.resumable !== undefined && !this.serverSaidGoodbye;
+  }
+
+  resumeRequest(): SessionRequest {
+    return { previousId: this.id, resume: true, attempt: ++this.attempts, received: this.resumable?.received };
+  }
+
+  /** False if the server lacks something that is no longer kept here. */
+  resume(link: Link, serverReceived: number): boolean {
+    if (!this.resumable?.canResume(serverReceived)) return false;
+    this.stream = link;
+    this.resumable.resume(link, serverReceived);
+    this.outbox.drain();
+    return true;
+  }
+
+  /** Says whether there was anybody to tell. The server answers by ending the stream. */
+  sayGoodbye(): boolean {
+    if (!this.resumable || !this.stream) return false;
+    this.stream.send(requestSerialize({ goodbye: true }));
+    return true;
+  }
+
+  close(): void {
+    this.outbox.close();
+  }
+}

@@ -1,0 +1,83 @@
+import type { Limits } from "../limits";
+import type { Runtime, Timer } from "../runtime";
+import type { Identity } from "./identity";
+
+/** 130 bits. On a server without credentials, the id is all that keeps one client out of another's session. */
+const ID_LENGTH = 26;
+
+interface Resumable {
+  readonly callerName: string;
+  /** It must call `remove`. */
+  close(): void;
+}
+
+export interface SessionObserver {
+  sessionResumed?(): void;
+  /** It was not resumed in time. */
+  sessionExpired?(): void;
+}
+
+/**
+ * The sessions that can be resumed, and the grace of those whose stream is cut. Sessions end when their coordinator stops
+ * serving, so all of these are of the current epoch.
+ */
+export class SessionTable<Session extends Resumable> {
+  private readonly byId = new Map<string, Session>();
+  /** By caller, oldest first. */
+  private readonly graces = new Map<string, Map<Session, Timer>>();
+  private suspendedCount = 0;
+
+  constructor(
+    private readonly limits: Limits,
+    private readonly runtime: Runtime,
+    private readonly observer: SessionObserver = {},
+  ) {}
+
+  /** Gives its id. */
+  add(session: Session): string {
+    const id = this.runtime.randomToken(ID_LENGTH);
+    this.byId.set(id, session);
+    return id;
+  }
+
+  /** To another identity, a session does not exist. */
+  find(id: string, identity: Identity): Session | undefined {
+    const session = this.byId.get(id);
+    return session?.callerName === identity.name ? session : undefined;
+  }
+
+  suspended(session: Session): void {
+    const graces = this.graces.get(session.callerName) ?? new Map<Session, Timer>();
+    const timer = this.runtime.after(this.limits.sessionGraceMs, () => this.expire(session));
+    this.graces.set(session.callerName, graces.set(session, timer));
+    if (++this.suspendedCount <= this.limits.maxSuspendedSessions) return;
+    // The caller that has the most loses its oldest, so that it cannot push out the others'.
+    const [oldest] = [...this.graces.values()]
+      .reduce((most, own) => (own.size > most.size ? own : most), graces)
+      .keys();
+    if (oldest) this.expire(oldest);
+  }
+
+  resumed(session: Session): void {
+    this.endGrace(session);
+    this.observer.sessionResumed?.();
+  }
+
+  remove(id: string): void {
+    const session = this.byId.get(id);
+    this.byId.delete(id);
+    if (session) this.endGrace(session);
+  }
+
+  private expire(session: Session): void {
+    this.observer.sessionExpired?.();
+    session.close();
+  }
+
+  private endGrace(session: Session): void {
+    const graces = this.graces.get(session.callerName);
+    graces?.get(session)?.cancel();
+    if (graces?.delete(session)) this.suspendedCount--;
+    if (graces?.size === 0) this.graces.delete(session.callerName);
+  }
+}
