@@ -13,6 +13,7 @@ import type { Ending } from "../../src/rpc/ending";
 import type { Operation, Result__Output } from "../../src/rpc/messages";
 import { Exchange } from "../../src/server/exchange";
 import { ANYONE } from "../../src/server/identity";
+import { SessionTable } from "../../src/server/session-table";
 import { describeServer } from "../../src/server/status";
 import { Process } from "../simulation/process";
 import { World } from "../simulation/world";
@@ -44,16 +45,21 @@ async function startServer() {
   coordinator.onFailure((error) => world.fail(error));
   seat.serve(coordinator);
 
+  const sessions = new SessionTable<any>(limits, runtime);
   const connect = () => {
     const stream = {
       results: [] as Result__Output[],
       sent: [] as Operation[],
       ending: undefined as Ending | undefined,
     };
-    const exchange = new Exchange({ seat, limits, runtime, status: () => describeServer(seat, "server") }, ANYONE, {
-      send: (message) => stream.results.push(...responseDeserialize(message).results) >= 0,
-      close: (ending) => (stream.ending = ending),
-    });
+    const exchange = new Exchange(
+      { seat, limits, runtime, sessions, status: () => describeServer(seat, "server") },
+      ANYONE,
+      {
+        send: (message) => stream.results.push(...responseDeserialize(message).results) >= 0,
+        close: (ending) => (stream.ending = ending),
+      },
+    );
     const encode = (operations: Operation[]) =>
       requestSerialize({
         operations: operations.map((operation) => ({ ...operation, id: stream.sent.push(operation) })),

@@ -5,7 +5,7 @@ import { sleep, type Timer, within } from "../../src/runtime";
 import type { Branch, Database, Handle } from "./database";
 import { Host } from "./host";
 import type { Process } from "./process";
-import { EXCHANGE } from "./server";
+import { EXCHANGE, welcomedAsByRelease } from "./server";
 import type { Setting } from "./setting";
 
 const REMOTE_CALL_TIMEOUT_MS = 3000;
@@ -19,6 +19,9 @@ class ApplicationError extends Error {}
 /** A service built on the SDK. It serves some of the databases, and begins transactions that span all the services. */
 export class Application extends Host {
   client!: UnanimClient;
+  /** Without, it is lost with its stream, as the SDK of release 0.1.0 is. */
+  hasSessions = this.setting.world.chance.happens(0.8);
+  readonly errorsHeard: UnanimError[] = [];
   private participants = new Map<Database, Participant<Handle>>();
   private closedParticipants = 0;
   private calls = { unsettled: 0 };
@@ -111,10 +114,12 @@ export class Application extends Host {
     this.calls = { unsettled: 0 };
     const onError = (error: UnanimError) => {
       world.trace(() => `${this.name} hears ${error.code}: ${error.message}`);
+      this.errorsHeard.push(error);
       this.expectOrdinary(error);
     };
     const transport = {
-      dial: (url, listener) => network.dial(runtime, url, EXCHANGE, listener),
+      dial: (url, listener) =>
+        network.dial(runtime, url, EXCHANGE, this.hasSessions ? listener : welcomedAsByRelease(listener)),
       askStatus: () => Promise.reject(new Error("the simulator's applications ask for no status")),
     };
     const options = { onError, sweepIntervalMs: world.chance.pick([3000, 3000, 1000, 300]) };

@@ -6,6 +6,7 @@ import { backUp } from "./disk";
 import type { Host } from "./host";
 import { restoreFrom } from "./operator";
 import { Process } from "./process";
+import { EXCHANGE } from "./server";
 import type { Setting } from "./setting";
 
 const DAY_MS = 86_400_000;
@@ -39,6 +40,12 @@ export function commonFaults(setting: Setting, deployment: Deployment, applicati
     "broken stream": onStream((stream) => stream.cut(() => chance.spread(0.1, 200))),
     "lost messages": onStream((stream) => stream.silence()),
     "late messages": onStream((stream) => stream.stall(setting.someTime())),
+    "client dropped by a proxy": onStream((stream) => stream.dropClient(chance.spread(0.1, 200), setting.someTime())),
+    "proxy reload"() {
+      const streams = network.streamsOf(EXCHANGE);
+      for (const stream of streams) stream.cut(() => chance.spread(0.1, 50));
+      return streams.length > 0 ? `${streams.length} streams` : undefined;
+    },
     partition() {
       const { name } = anyHost();
       const durationMs = setting.someTime();

@@ -76,9 +76,17 @@ export class Network {
   anyStream(): Stream | undefined {
     return this.world.chance.pick([...this.streams]);
   }
+
+  /** The streams that their clients still use. */
+  streamsOf(service: Service, from?: string): Stream[] {
+    return [...this.streams].filter(
+      (stream) =>
+        stream.service === service && stream.client.open && (from ?? stream.client.host) === stream.client.host,
+    );
+  }
 }
 
-class Stream {
+export class Stream {
   readonly client: End;
   readonly server: End;
   private isCut = false;
@@ -87,7 +95,7 @@ class Stream {
 
   constructor(
     private readonly network: Network,
-    private readonly service: Service,
+    readonly service: Service,
     from: string,
     to: string,
     private readonly forget: () => void,
@@ -140,6 +148,20 @@ class Stream {
   stall(durationMs: number): void {
     const { world } = this.network;
     world.chance.pick([this.client, this.server]).lastArrivalAt = world.now + durationMs;
+  }
+
+  /**
+   * A proxy drops its client after `afterMs`. What the client sends until then, and the end of the stream, reach the server
+   * `lateMs` from now, which may be long after the client has dialled again.
+   */
+  dropClient(afterMs: number, lateMs: number): void {
+    const { client, server } = this;
+    server.lastArrivalAt = Math.max(server.lastArrivalAt, this.network.world.now + lateMs);
+    client.process!.schedule(afterMs, () => {
+      if (!client.open || this.isCut) return;
+      this.close(client, server, CANCELLED);
+      client.listener!.closed(CONNECTION_LOST);
+    });
   }
 
   private send(from: End, to: End, message: Buffer): boolean {

@@ -177,4 +177,38 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ["client/transaction.ts", "void this.expire();", ";"],
     ["client/branch.ts", "if (this.failure || now < this.deadline + DEADLINE_SLACK_MS) return;", "return;"],
   ],
+  "a client does not repeat what a cut has lost": [
+    ["client/session.ts", "this.resumable.resume(link, serverReceived);", "this.resumable.link = link;"],
+  ],
+  "a server does not repeat what a cut has lost": [
+    ["server/exchange-session.ts", "resumable.link.resume(stream, received);", "resumable.link.link = stream;"],
+  ],
+  "a message that arrives late on the old stream is obeyed": [
+    ["server/exchange-session.ts", "this.stream?.close(endingOf(new", "void (endingOf(new"],
+    ["server/exchange.ts", "if (!this.isCurrent) return;", ""],
+    ["server/exchange-session.ts", 'if (verdict === "repeated") return;', ""],
+  ],
+  "the end of the old stream suspends the resumed session": [
+    ["server/exchange-session.ts", "this.stream?.close(endingOf(new", "void (endingOf(new"],
+    ["server/exchange.ts", "if (this.isCurrent) this.session.streamEnded();", "this.session.streamEnded();"],
+  ],
+  "a late try to resume displaces a newer one": [["server/exchange-session.ts", "resumable.attempt = attempt;", ""]],
+  "a resumed session still expires": [["server/exchange-session.ts", "this.context.sessions.resumed(this);", ""]],
+  "a server's grace never runs out": [["server/exchange-session.ts", "this.context.sessions.suspended(this);", ""]],
+  "a client's grace never runs out": [["client/session.ts", "(this.suspendedMs += TICK_MS) <= this.graceMs", "true"]],
+  "a client keeps its branches when its session was not resumed": [
+    ["client/connection.ts", "if (!reply?.resumed) this.loseSession();", ""],
+  ],
+  "a session that its client gave up lives on": [["client/connection.ts", "this.previousSessionId = session.id;", ""]],
+  "another identity can resume a session": [
+    ["server/session-table.ts", "session?.callerName === identity.name ? session : undefined", "session"],
+  ],
+  "a session is resumed in another epoch": [
+    [
+      "server/exchange-session.ts",
+      "this.resumable.link.suspend();",
+      "this.resumable.link.suspend(); this.context.seat.leave(this.session);",
+    ],
+  ],
+  "a client follows a server with another log": [["client/expected-log.ts", "this.id ||= logId;", ""]],
 };

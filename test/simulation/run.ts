@@ -10,6 +10,7 @@ import { frozenOwner } from "./drills/frozen-owner";
 import { greedyCaller } from "./drills/greedy-caller";
 import { idleCheckpoint } from "./drills/idle-checkpoint";
 import { owedRollback } from "./drills/owed-rollback";
+import { SESSION_DRILLS } from "./drills/sessions/index";
 import { slowOrder } from "./drills/slow-order";
 import { twoLeaders } from "./drills/two-leaders";
 import { single } from "./local";
@@ -30,6 +31,7 @@ const DRILLS = {
   "idle checkpoint": idleCheckpoint,
   "two leaders": twoLeaders,
   "closed after a move": closedAfterMove,
+  ...SESSION_DRILLS,
 };
 
 /** One run: perhaps a drill, then transactions in a storm of faults, and then a calm. It throws if anything is wrong. */
@@ -52,7 +54,7 @@ export async function simulate(world: World): Promise<void> {
   const strays = setting.impersonated ? [new Stray(setting, urls, setting.impersonated)] : [];
   for (const host of [...deployment.servers, ...applications, ...strays]) host.start();
   const isReady = () => applications.every(({ isReady }) => isReady) && !deployment.unready?.();
-  if (chance.happens(0.35)) {
+  if (chance.happens(0.5)) {
     const [name, run] = chance.pick(Object.entries(DRILLS));
     const isHealthy = await world.runUntil(isReady, 3000);
     if (isHealthy && (await run(new Drill(setting, deployment, applications)))) world.note(`drill: ${name}`);

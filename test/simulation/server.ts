@@ -3,6 +3,7 @@ import type { Coordinator } from "../../src/coordinator/coordinator";
 import { Seat } from "../../src/coordinator/seat";
 import { LogError } from "../../src/log/errors";
 import { coordinatorService } from "../../src/rpc/definitions";
+import type { LinkListener } from "../../src/rpc/transport";
 import { Exchange } from "../../src/server/exchange";
 import type { ExchangeSession } from "../../src/server/exchange-session";
 import { ANYONE } from "../../src/server/identity";
@@ -23,6 +24,18 @@ export const EXCHANGE: Service = {
   describeRequest: (message) => describe(coordinatorService.Exchange.requestDeserialize(message)),
   describeResponse: (message) => describe(coordinatorService.Exchange.responseDeserialize(message)),
 };
+
+/** Hides all that a Welcome has gained since release 0.1.0. */
+export function welcomedAsByRelease(listener: LinkListener): LinkListener {
+  const { responseDeserialize, responseSerialize } = coordinatorService.Exchange;
+  let isFirst = true;
+  const message = (bytes: Buffer) => {
+    const maxMessageBytes = isFirst && responseDeserialize(bytes).welcome?.maxMessageBytes;
+    isFirst = false;
+    listener.message(maxMessageBytes ? responseSerialize({ welcome: { maxMessageBytes } }) : bytes);
+  };
+  return { ...listener, message };
+}
 
 /** `unanim serve`, less gRPC. Its mode says where its log is. */
 export class Server<ItsMode extends Mode = Mode> extends Host {
@@ -60,7 +73,17 @@ export class Server<ItsMode extends Mode = Mode> extends Host {
       runtime,
     );
     const status = () => describeServer(seat, url, mode.status?.());
-    const context = { seat, limits, runtime, status, sessions: new SessionTable<ExchangeSession>(limits, runtime) };
+    const observer = {
+      sessionResumed: () => world.note("session resumed", url),
+      sessionExpired: () => world.note("session expired", url),
+    };
+    const context = {
+      seat,
+      limits,
+      runtime,
+      status,
+      sessions: new SessionTable<ExchangeSession>(limits, runtime, observer),
+    };
     network.listen(runtime, EXCHANGE, (link, from) => new Exchange(context, identities.get(from) ?? ANYONE, link));
     this.mode = mode;
     this.started = mode.start().then(

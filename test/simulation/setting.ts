@@ -40,6 +40,8 @@ export class Setting {
       maxWaitingCalls: tiny(1, 3),
       maxWaitersPerTransaction: tiny(1, 2),
       maxRetriesInFlight: tiny(1, 3),
+      maxSuspendedSessions: tiny(1, 2),
+      sessionGraceMs: tiny(0, 300),
       maxAbortReasons: tiny(1, 4),
       maxReplicationBufferBytes: tiny(500, 3000),
     });

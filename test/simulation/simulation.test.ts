@@ -1,5 +1,6 @@
 import { execFile } from "node:child_process";
 import { join } from "node:path";
+import { SESSION_DRILLS } from "./drills/sessions/index";
 import { World } from "./world";
 
 /** In a process of its own, where unhandled rejections show and promises are faster than in Jest's sandbox. */
@@ -17,6 +18,7 @@ const MUST_HAPPEN = [
   ...["broken stream", "lost messages", "late messages", "repeated message", "leader frozen past its lease"],
   ...["database failover", "silent database", "closed participant", "work that never ends", "slow disk"],
   "revocation",
+  ...["proxy reload", "client dropped by a proxy"],
 ].map((fault) => `fault: ${fault}`);
 const MUST_FOLLOW = [
   "promoted",
@@ -30,6 +32,9 @@ const MUST_FOLLOW = [
   "lost branch reported",
   "resolution refused",
   "detach refused",
+  "session resumed",
+  "session expired",
+  ...Object.keys(SESSION_DRILLS).map((name) => `drill: ${name}`),
   ...[
     "greedy caller",
     "owed rollback",

@@ -1,0 +1,13 @@
+import { clientGivesUp, serverGivesUp } from "./grace";
+import { cutStreams } from "./cuts";
+import { anotherEpoch, anotherIdentity, anotherLog } from "./refused";
+import { withOwnService } from "./service";
+
+export const SESSION_DRILLS = {
+  "cut streams": withOwnService(cutStreams),
+  "server's grace runs out first": withOwnService(serverGivesUp),
+  "client's grace runs out first": withOwnService(clientGivesUp),
+  "resume by another identity": withOwnService(anotherIdentity),
+  "resume in another epoch": withOwnService(anotherEpoch),
+  "server with another log": withOwnService(anotherLog),
+};
