@@ -1,16 +1,21 @@
+import { join } from "node:path";
 import { adminService } from "../../src/rpc/admin";
 import { callOnce } from "../../src/rpc/channel";
+import { temporaryDirectory } from "../support/cleanup";
 import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess } from "../support/coordinator";
+import { inProcess, unanim } from "../support/coordinator";
 import { proxyTo } from "../support/databases";
 import { eventually, gate, until } from "../support/until";
 
 const put = (value) => (values) => void values.push(value);
 
-/** An order is slow to land in the participant's store, and the coordinator starts again on an empty directory. */
+/** An order is slow to land in the participant's store, and the coordinator starts again on an older backup. */
 async function slowOrderThenLostLog(action) {
   const first = await inProcess();
   const { address } = first;
+  const [backup, data] = ["backup", "restored"].map((name) => join(temporaryDirectory(), name));
+  expect(await unanim(["backup", backup, "--address", address])).toMatchObject({ code: 0 });
+  expect(await unanim(["restore", backup, "--data", data])).toMatchObject({ code: 0 });
   const proxy = await proxyTo(Number(address.split(":")[1]));
   const service = clientOf(`127.0.0.1:${proxy.port}`, { sweepIntervalMs: 50 });
   const orders = await memoryParticipant(service, "orders");
@@ -24,7 +29,7 @@ async function slowOrderThenLostLog(action) {
 
   proxy.blackHole();
   await first.stop();
-  await inProcess({ listen: address });
+  await inProcess({ listen: address, data });
   const admin = (method, request): any => callOnce(address, {}, adminService[method], request, 30_000);
   return {
     land: () => (landing.open(), until(() => store.prepared.size === 0)),

@@ -8,8 +8,9 @@ import { eventually, gate, until } from "../support/until";
 const put = (value) => (values) => void values.push(value);
 const down = () => Promise.reject(new Error("down"));
 
+/** The server offers no sessions, so a cut loses all that is under way. */
 async function behindProxy(clientOptions = {}) {
-  const server = await inProcess();
+  const server = await inProcess({ limits: { sessionGraceMs: 0 } });
   const proxy = await proxyTo(Number(server.address.split(":")[1]));
   const client = clientOf(`127.0.0.1:${proxy.port}`, clientOptions);
   return { server, proxy, client, orders: await memoryParticipant(client, "orders") };

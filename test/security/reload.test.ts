@@ -38,7 +38,7 @@ test("the SDK takes up a renewed token with no restart", async () => {
   token = tokenOf("new");
   reload();
   await transaction.commit();
-  expect(client.errors).toMatchObject([{ message: expect.stringContaining("credentials have changed") }]);
+  expect(client.errors).toEqual([]);
 });
 
 describeWithOpenssl("reloading certificates", () => {

@@ -6,14 +6,10 @@ export const serverGivesUp: SessionDrill = async (drill, start) => {
   const [orders] = databases;
   const [initiator, owner] = [await start("initiator", []), await start("owner", [orders])];
   const transaction = await drill.begin(initiator);
-  let endWork!: () => void;
-  const workMayEnd = new Promise<void>((resolve) => (endWork = resolve));
-  const working = owner.branch(orders, transaction.id, ({ write, branch }) =>
-    write()
-      .then(() => workMayEnd)
-      .then(() => branch),
-  );
-  working.catch(() => undefined);
+  let hasFailed = false;
+  owner
+    .branch(orders, transaction.id, ({ write }) => write().then(() => new Promise(() => {})))
+    .catch(() => (hasFailed = true));
   await drill.expect("the branch writes", () => orders.inState("running").some(({ wrote }) => wrote));
 
   const resume = owner.process!.pause(60_000);
@@ -24,18 +20,7 @@ export const serverGivesUp: SessionDrill = async (drill, start) => {
   referee.told(transaction.id, "its initiator", outcome);
 
   resume();
-  await drill.wait("the owner connects", owner.client.outcome(transaction.id));
-  endWork();
-  if (
-    await drill.wait(
-      "the branch ends",
-      working.then(
-        () => true,
-        () => false,
-      ),
-    )
-  )
-    throw new Error(`wrong answer: a branch of ${transaction.id} succeeded after its session was lost`);
+  await drill.expect("the owner learns that its branch is lost", () => hasFailed, 8000);
   const next = await drill.begin(initiator);
   await drill.write(owner, orders, next);
   await drill.wait("the next transaction commits", next.commit());
