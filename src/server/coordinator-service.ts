@@ -9,6 +9,7 @@ import type { ServiceContext } from "./exchange-session";
 import type { GrpcServer, Handler } from "./grpc-server";
 import type { Identity } from "./identity";
 import { type OperationKind, perform } from "./operations";
+import { reportRefusal } from "./refusals";
 import { acceptLink } from "./server-link";
 import { Session } from "./session";
 
@@ -58,7 +59,9 @@ function streamCommands(
   let open = true;
   let queuedBytes = 0;
   const end = (cause: unknown): void => {
-    if (open) call.emit("error", toGrpcStatus(endingOf(cause)));
+    if (!open) return;
+    reportRefusal(session.coordinator.observer, identity.name, cause);
+    call.emit("error", toGrpcStatus(endingOf(cause)));
   };
   const write = (command: Command): void => {
     if (!open) return;

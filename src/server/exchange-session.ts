@@ -18,6 +18,7 @@ import type { Link } from "../rpc/transport";
 import type { Runtime } from "../runtime";
 import type { Identity } from "./identity";
 import { perform } from "./operations";
+import { reportRefusal } from "./refusals";
 import { Session } from "./session";
 import type { SessionTable } from "./session-table";
 
@@ -137,6 +138,7 @@ export class ExchangeSession {
     if (!this.open) return;
     const { stream } = this;
     this.open = false;
+    reportRefusal(this.session.coordinator.observer, this.callerName, cause);
     this.outbox.flush();
     if (this.resumable) stream?.send(responseSerialize({ goodbye: true }));
     this.close();
