@@ -61,12 +61,14 @@ async function fromServer(
   directory: string,
   options: BackupOptions,
 ): Promise<LogInfo> {
+  if (options.signal?.aborted) throw new CommandFailure("failed", "the backup was cancelled");
   // A page ends after the row that fills it, however large that row is.
   const { client, metadata } = openChannel(url, securityOf(flags), { "grpc.max_receive_message_length": -1 });
   const { path, requestSerialize, responseDeserialize } = logAdminService.Backup;
   const call = client.makeServerStreamRequest(path, requestSerialize, responseDeserialize, {}, metadata);
   const parts = call.on("error", () => undefined)[Symbol.asyncIterator]() as AsyncIterator<ReceivedBackupPart, void>;
-  options.signal?.addEventListener("abort", () => call.cancel());
+  const cancel = (): void => call.cancel();
+  options.signal?.addEventListener("abort", cancel);
 
   /** Undefined at the end. */
   async function nextPart(): Promise<ReceivedBackupPart | void> {
@@ -91,7 +93,8 @@ async function fromServer(
     const { cause } = error as Error;
     throw cause instanceof CommandFailure ? cause : error;
   } finally {
-    call.cancel();
+    options.signal?.removeEventListener("abort", cancel);
+    cancel();
     client.close();
   }
 }

@@ -2,7 +2,7 @@ import { once } from "node:events";
 import type { ServerUnaryCall, ServerWritableStream } from "@grpc/grpc-js";
 import type { Logger } from "pino";
 import type { Seat } from "../coordinator/seat";
-import { exhausted, type Limits } from "../limits";
+import type { Limits } from "../limits";
 import { readPages } from "../log/contents";
 import { isLogError, type LogErrorCode } from "../log/errors";
 import { DEFAULT_THAW_AFTER_MS } from "../log/freezer";
@@ -18,8 +18,10 @@ import {
 } from "../rpc/log-admin";
 import type { Status } from "../rpc/messages";
 import { type Runtime, within } from "../runtime";
+import { type Callers, SharedLimit } from "../shared-limit";
 import { messageOf } from "../text";
 import type { GrpcServer, Handler } from "./grpc-server";
+import type { Identity } from "./identity";
 
 /** The log cannot give space back while a backup reads it. */
 const BACKUP_STALL_MS = 60_000;
@@ -28,6 +30,7 @@ const REFUSAL_CODES: Partial<Record<LogErrorCode, RefusalCode>> = { misuse: "INV
 interface LogAdminContext {
   readonly seat: Seat;
   readonly limits: Limits;
+  readonly callers: Readonly<Callers>;
   readonly runtime: Runtime;
   readonly logger: Logger;
   readonly status: () => Status;
@@ -37,15 +40,13 @@ type Call<Request> = ServerUnaryCall<Request, unknown>;
 type BackupCall = ServerWritableStream<object, BackupPart>;
 
 export function addLogAdminService(server: GrpcServer, context: LogAdminContext): void {
-  let backupCount = 0;
+  const backups = new SharedLimit(context.limits, "maxBackups", () => context.callers.admins);
   server.addService(logAdminService, {
     Checkpoint: onLog(context, "checkpoint", checkpoint),
-    Backup: onLog(context, "backup", async (log, call: BackupCall) => {
+    Backup: onLog(context, "backup", async (log, call: BackupCall, by) => {
       // A primary that waits for its standby may have been replaced by it, and hold decisions that it has since aborted.
       context.seat.serving();
-      if (backupCount >= context.limits.maxBackups) throw exhausted(context.limits, "maxBackups");
-      backupCount++;
-      await sendBackup(log, call, context.runtime).finally(() => backupCount--);
+      await backups.hold(by.name, () => sendBackup(log, call, context.runtime));
     }),
     Freeze: onLog(context, "freeze", async (log, { request }: Call<FreezeRequest>) => {
       const thawAfterMs = request.thawAfterMs || DEFAULT_THAW_AFTER_MS;
@@ -67,14 +68,14 @@ function ownLog({ seat, status }: LogAdminContext): TransactionLogger {
 function onLog<C extends { request: object }>(
   context: LogAdminContext,
   action: string,
-  perform: (log: TransactionLogger, call: C) => unknown,
+  perform: (log: TransactionLogger, call: C, by: Identity) => unknown,
 ): Handler {
   return async (call: C, by) => {
     const entry = { action, by: by.name, ...call.request };
     try {
       const log = ownLog(context);
       context.logger.warn(entry, "admin action");
-      return await perform(log, call);
+      return await perform(log, call, by);
     } catch (error) {
       context.logger.warn({ ...entry, problem: messageOf(error) }, "admin action refused");
       throw isLogError(error) ? new Refusal(REFUSAL_CODES[error.code] ?? "FAILED_PRECONDITION", error.message) : error;

@@ -140,7 +140,7 @@ test("flags that do not fit the directory stop the start", async () => {
   await expect(inProcess({ data: standby.data })).rejects.toThrow(/Serve it with --standby-of/);
   await expect(inProcess({ data: single.data, standbyOf: primary.address })).rejects.toThrow(/holds an active log/);
   await expect(inProcess({ advertise: "a:1", standbyOf: "grpc://a:1" })).rejects.toThrow(/this very server/);
-  await expect(inProcess({ standbyOf: "nowhere" })).rejects.toThrow(/is not an address/);
+  await expect(inProcess({ standbyOf: "no where" })).rejects.toThrow(/is not an address/);
   const { code, stderr } = await unanim(["migrate", "--address", `${primary.address},${standby.address}`]);
   expect([code, stderr]).toEqual([2, expect.stringMatching(/a single --address/)]);
 });
