@@ -24,6 +24,8 @@ export class OwnerSearch<Result> {
   /** These have used up a whole time-out, and get no second one. */
   private readonly silent = new Set<string>();
   private searchMs = 0;
+  /** "denied" once a redirect has named an address to which the token may not be sent. */
+  private kind: CommandFailure["kind"] = "unreachable";
 
   /** `attempt` must be safe to repeat. `probe` changes nothing, and ends within `SEARCH_MS`. */
   constructor(
@@ -39,7 +41,7 @@ export class OwnerSearch<Result> {
       if ("result" in round) return round.result;
       startedAt ??= performance.now();
       if (!round.mayChange || performance.now() - startedAt >= this.searchMs) {
-        throw new CommandFailure("unreachable", [...this.problems.values()].join("; "));
+        throw new CommandFailure(this.kind, [...this.problems.values()].join("; "));
       }
       await sleep(pauseMs);
     }
@@ -80,7 +82,9 @@ export class OwnerSearch<Result> {
       this.problems.set(url, `no answer from ${url}`);
     } catch (error) {
       this.probes.delete(url);
-      this.problems.set(url, (error as Error).message);
+      const { kind, message } = error as CommandFailure;
+      this.problems.set(url, message);
+      if (kind === "denied") this.kind = kind;
     }
     return false;
   }

@@ -1,5 +1,6 @@
 import { LIMITS } from "../limits";
 import { OptionError, OptionNames, processWarning } from "../option-names";
+import type { ClientSecurity } from "../rpc/channel";
 import { quote } from "../text";
 import { readPath } from "../typed-path";
 import { readAddresses } from "./addresses";
@@ -47,11 +48,14 @@ export const SERVER_OPTIONS = new OptionNames<CoordinatorOptions>(
   Object.keys(LIMITS).map((name) => `limits.${name}`),
 );
 
+const PEER_OPTIONS = new OptionNames<ClientSecurity>("peer", { tls: true, token: true, insecure: true });
+
 /** Checks what a server was given before it opens anything, and gives its paths and addresses their normal form. */
 export function readOptions(given: CoordinatorOptions): CoordinatorOptions {
   const { logger, drainMs } = given;
   const warn = logger ? (message: string) => logger.warn(message) : processWarning;
   SERVER_OPTIONS.check(given, warn);
+  PEER_OPTIONS.check(given.peer, warn);
   if (drainMs !== undefined && !(Number(drainMs) >= 0)) {
     throw new OptionError(`drainMs must be a number of milliseconds, not ${quote(String(drainMs))}`);
   }
