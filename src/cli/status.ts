@@ -2,6 +2,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
 import { bestStatus, type CoordinatorStatus } from "../client/status";
 import { coordinatorService } from "../rpc/definitions";
+import { oneLine } from "../text";
 import { CommandFailure } from "./failure";
 import { flag, milliseconds, withExamples } from "./flags";
 import { print, table } from "./output";
@@ -19,7 +20,7 @@ export function statusCommand(): Command {
   const command = remoteCommand("status")
     .description("show a server's role, its recovery and its counts")
     .addOption(flag("--wait-recovered", "wait until a server serves and has finished every recovered transaction"))
-    .addOption(flag("--wait-ms <n>", "how long to wait").argParser(milliseconds).default(60_000))
+    .addOption(flag("--wait-ms <duration>", "how long to wait").argParser(milliseconds).default(60_000))
     .action(async (flags: StatusFlags) => {
       const status = await (flags.waitRecovered ? waitForRecovery(flags) : ask(flags));
       print(flags, status, () => describe(status));
@@ -62,7 +63,7 @@ function describe(status: CoordinatorStatus): string[] {
   const { replication, cluster } = status;
   const rows = [
     ["role", status.role],
-    ["serving", status.serving ? "yes" : `no: ${status.notServingReason}`],
+    ["serving", status.serving ? "yes" : `no: ${oneLine(status.notServingReason ?? "")}`],
     ["url", status.url],
     ["version", status.version],
     ["log", status.logId && `${status.logId}, epoch ${status.epoch}`],

@@ -20,7 +20,7 @@ interface ListFlags extends RemoteFlags {
 
 export function listCommand(): Command {
   const command = remoteCommand("list")
-    .description("list the unfinished, heuristic and unknown transactions, oldest first")
+    .description("list the unfinished, heuristic and unknown transactions and owed rollbacks, oldest first")
     .option("--stuck", "only those that need a look")
     .option("--state <list>", `only these, parted by commas: ${LISTED_STATES.join(", ")}`, addStates)
     .option("--resource <name>", "only those with a branch in this resource")
@@ -73,7 +73,8 @@ function describe({ transactions, next }: TransactionPage): string[] {
   const rows = transactions.map(({ id, state, stuck, ageMs, branches, label }) => {
     const unfinished = branches.filter((branch) => !FINISHED_BRANCH_STATES.includes(branch.state));
     const resources = [...new Set(unfinished.map(({ resource }) => resource))].join(", ");
-    return [id, state, stuck, formatDuration(ageMs), resources || null, label];
+    const isOwed = branches.some(({ rollbackOwedSince }) => rollbackOwedSince !== "");
+    return [id, isOwed ? `${state} (rollback owed)` : state, stuck, formatDuration(ageMs), resources || null, label];
   });
   const firstStuck = transactions.find(({ stuck }) => stuck);
   return [

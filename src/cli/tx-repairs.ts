@@ -44,11 +44,15 @@ export function dismissCommand(): Command {
 
 export function abandonCommand(): Command {
   const command = transactionCommand("abandon")
-    .description('stop sending a commit to a resource that is gone for good; "tx retry" undoes this')
+    .description('stop sending a commit or rollback to a resource that is gone for good; "tx retry" resumes a commit')
     .requiredOption("--resource <name>", "the resource that is gone")
     .action(async (id: string, flags: RemoteFlags & { resource: string }) => {
       const reply = await callOwner(flags, adminService.AbandonResource, { id, resource: flags.resource });
-      print(flags, reply, () => branchLines(reply, "The decision is kept, and the commit is no longer sent for:"));
+      const heading =
+        reply.outcome === "committed"
+          ? "The decision is kept, and the commit is no longer sent for:"
+          : "The rollback is no longer listed or sent for:";
+      print(flags, reply, () => branchLines(reply, heading));
     });
   return withExamples(command, "unanim tx abandon 5kq0c1vd8e-3m7a0f2-1z --resource stock");
 }

@@ -17,7 +17,7 @@ function unwrap(id: string): string {
 
 export function showCommand(): Command {
   const command = transactionCommand("show")
-    .description("show a transaction's branches, what it waits for and what is safe to do")
+    .description("show a transaction's branches and timeline, what it waits for and what is safe to do")
     .action(async (id: string, flags: RemoteFlags) => {
       const report = await callOwner(flags, adminService.ShowTransaction, { id });
       print(flags, report, () => describe(report));
@@ -30,7 +30,7 @@ export function showCommand(): Command {
 }
 
 function describe(report: TransactionReport): string[] {
-  const { branches, remedies } = report;
+  const { branches, timeline, remedies } = report;
   const facts = [
     ["transaction", report.id],
     ["state", report.state + (report.stuck ? " (stuck)" : "")],
@@ -40,16 +40,28 @@ function describe(report: TransactionReport): string[] {
     ["begun", report.begunAt && `${report.begunAt} (${formatDuration(report.ageMs)} ago)`],
     ["decided", report.decidedAt + (report.recovered ? " (recovered from the log)" : "")],
     ["abort reason", report.abortReason],
+    ["waiting for", report.waitingFor],
   ];
   const branchRows = branches.map(({ resource, state, vote, attempts, participantId, id, lastError }) =>
     [resource, state, vote, attempts, participantId, id, lastError].map((cell) => (cell === "" ? null : cell)),
   );
   const heading = ["RESOURCE", "STATE", "VOTE", "ATTEMPTS", "PARTICIPANT", "BRANCH", "LAST ERROR"];
+  const eventRows = timeline.map(({ at, offsetMs, resource, description }) => [
+    at,
+    formatOffset(offsetMs),
+    resource || null,
+    description,
+  ]);
   return [
     ...table(facts.filter(([, value]) => value !== "")),
     ...(branches.length > 0 ? ["", ...table([heading, ...branchRows])] : []),
+    ...(timeline.length > 0 ? ["", ...table([["TIME", "AFTER", "RESOURCE", "EVENT"], ...eventRows])] : []),
     "",
     report.diagnosis,
     ...remedies.flatMap(({ advice, command }) => [`- ${advice}`, ...(command ? [`    ${command}`] : [])]),
   ];
+}
+
+function formatOffset(ms: number): string {
+  return `+${ms < 100 ? `${ms.toFixed(1)}ms` : formatDuration(ms)}`;
 }

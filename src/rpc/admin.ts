@@ -10,10 +10,20 @@ export type { ParticipantPage__Output as ParticipantPage } from "./generated/una
 export type { Remedy__Output as Remedy } from "./generated/unanim/v1/Remedy";
 export type { RepairReply__Output as RepairReply } from "./generated/unanim/v1/RepairReply";
 export type { ResolveTransactionRequest__Output as ResolveRequest } from "./generated/unanim/v1/ResolveTransactionRequest";
+export type { TimelineEvent__Output as TimelineEvent } from "./generated/unanim/v1/TimelineEvent";
 export type { TransactionPage__Output as TransactionPage } from "./generated/unanim/v1/TransactionPage";
 export type { TransactionReport__Output as TransactionReport } from "./generated/unanim/v1/TransactionReport";
 
 export const adminService = loadService<AdminDefinition>("admin.proto", "Admin");
 
-export const LISTED_STATES = ["open", "preparing", "deciding", "committing", "aborting", "heuristic", "unknown"];
+export const LISTED_STATES = [
+  "open",
+  "preparing",
+  "deciding",
+  "committing",
+  "aborting",
+  "aborted",
+  "heuristic",
+  "unknown",
+];
 export const MAX_PAGE_SIZE = 1000;

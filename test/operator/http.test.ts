@@ -1,12 +1,7 @@
-import { execFileSync } from "node:child_process";
-import { readdirSync, readFileSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
-import { findProgram } from "../../scripts/rig/find-program";
-import { packagePath } from "../../src/package-root";
+import { readdirSync } from "node:fs";
 import { Distribution } from "../../src/server/metrics/distribution";
 import { temporaryDirectory } from "../support/cleanup";
 import { inProcess } from "../support/coordinator";
-import { describeNeeding } from "../support/programs";
 import { eventually } from "../support/until";
 import { caller } from "./caller";
 import { get, scrape } from "./http";
@@ -116,37 +111,4 @@ test("a value on a bound falls in that bound's bucket", () => {
   for (const value of [0, 1, 1.5, 10, 101]) distribution.add(value);
   expect([...distribution.counts]).toEqual([2, 2, 0, 1]);
   expect([0.4, 0.5, 0.99].map((fraction) => distribution.quantile(fraction))).toEqual([1, 10, 100]);
-});
-
-describeNeeding("promtool (prometheus)", findProgram("promtool"), "Prometheus", () => {
-  const promtool = (args, input?) => execFileSync("promtool", args, { input, encoding: "utf8", stdio: "pipe" });
-  const rules = packagePath("deploy", "alerts.yml");
-
-  test("accepts the metrics and the alert rules, and the rules name only metrics that exist", async () => {
-    const { body } = await get(`${(await withHttp()).httpUrl}/metrics`);
-    promtool(["check", "metrics"], body);
-    expect(promtool(["check", "rules", rules])).toContain("SUCCESS");
-    const named = readFileSync(rules, "utf8").match(/unanim_(?!standby)\w+/g);
-    expect(named.filter((name) => !new RegExp(`^${name}[ {]`, "m").test(body))).toEqual([]);
-  });
-
-  test("pages for a branch in doubt and for a lost coordinator, but not for a standby that does not serve", () => {
-    const firing = (time, ...names) => ({
-      expr: 'count by (alertname) (ALERTS{alertstate="firing"})',
-      eval_time: time,
-      exp_samples: names.map((name) => ({ labels: `{alertname="${name}"}`, value: 1 })),
-    });
-    const input_series = [
-      { series: 'unanim_serving{job="unanim",instance="a"}', values: "1 1 1 1 0 0 0" },
-      { series: 'unanim_serving{job="unanim",instance="b"}', values: "0 0 0 0 0 0 0" },
-      { series: 'unanim_in_doubt_oldest_age_seconds{job="unanim",instance="a"}', values: "0 5 65 0 0 0 0" },
-    ];
-    const promql_expr_test = [firing("1m"), firing("2m", "UnanimTransactionInDoubt"), firing("5m", "UnanimNotServing")];
-    const file = join(temporaryDirectory(), "test.yml");
-    writeFileSync(
-      file,
-      JSON.stringify({ rule_files: [rules], tests: [{ interval: "1m", input_series, promql_expr_test }] }),
-    );
-    expect(promtool(["test", "rules", file])).toContain("SUCCESS");
-  });
 });

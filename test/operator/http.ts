@@ -18,5 +18,5 @@ export function get(url, options = {}): Promise<{ status; headers; body }> {
 export async function scrape(httpUrl, options?) {
   const { body } = await get(`${httpUrl}/metrics`, options);
   const lines = body.split("\n").filter((line) => line && !line.startsWith("#"));
-  return Object.fromEntries(lines.map((line) => line.split(" ")).map(([name, value]) => [name, Number(value)]));
+  return Object.fromEntries(lines.map((line) => line.split(/ (?=\S+$)/)).map(([name, value]) => [name, Number(value)]));
 }

@@ -8,6 +8,8 @@ export interface Census {
   /** Heuristic and unknown ones count only while they are in progress. */
   readonly stuck: number;
   readonly abandonedBranches: number;
+  readonly owedRollbacks: number;
+  readonly oldestOwedRollbackMs: number;
   readonly unserved: ParticipantPage["unserved"];
 }
 
@@ -34,5 +36,14 @@ export function takeCensus(scene: Scene): Census {
     if (scene.isStuck(transaction)) stuck++;
   }
   const unserved = [...owedCommits].map(([resource, count]) => ({ resource, owedCommits: count }));
-  return { inDoubt, oldestInDoubtMs: scene.now - oldest, stuck, abandonedBranches, unserved };
+  const rollbacks = [...scene.protocol.owedRollbacks];
+  return {
+    inDoubt,
+    oldestInDoubtMs: scene.now - oldest,
+    stuck,
+    abandonedBranches,
+    owedRollbacks: rollbacks.length,
+    oldestOwedRollbackMs: rollbacks.reduce((longest, { owedSince }) => Math.max(longest, scene.now - owedSince), 0),
+    unserved,
+  };
 }

@@ -1,3 +1,4 @@
+import type { OwedRollback } from "../../protocol/owed-rollbacks";
 import type { Branch, Transaction } from "../../protocol/transaction";
 import type { Remedy, TransactionReport } from "../../rpc/admin";
 import { quote } from "../../text";
@@ -6,17 +7,19 @@ import type { Scene } from "./scene";
 const MAX_NAMED = 3;
 
 type Finding = Pick<TransactionReport, "diagnosis" | "remedies">;
-type Facts = Omit<TransactionReport, keyof Finding>;
+export type Facts = Omit<TransactionReport, keyof Finding | "waitingFor" | "timeline">;
 
 /** Why a transaction is where it is, and what is safe to do about it. */
 export function diagnose(scene: Scene, facts: Facts): Finding {
   const live = scene.protocol.ledger.transactions.get(facts.id);
   const hasHeuristic = scene.protocol.ledger.heuristics.of(facts.id) !== undefined;
+  const owed = scene.owedRollbacks.get(facts.id);
   const findings = [
     ...(hasHeuristic ? [heuristic(facts)] : []),
-    ...(live ? [inProgress(scene, live)] : []),
-    ...(facts.outcome === "unknown" ? [unknown(scene, facts)] : live || hasHeuristic ? [] : [finished(facts)]),
+    ...(owed ? [rollbackOwed(scene, facts, owed)] : live ? [inProgress(scene, live)] : []),
+    ...(facts.outcome === "unknown" ? [unknown(scene, facts)] : []),
   ];
+  if (findings.length === 0) return finished(facts);
   return {
     diagnosis: findings.map(({ diagnosis }) => diagnosis).join(" "),
     remedies: findings.flatMap(({ remedies }) => remedies),
@@ -95,6 +98,37 @@ function committing(scene: Scene, { id, branches }: Transaction): Finding {
   };
 }
 
+function rollbackOwed(scene: Scene, { id }: Facts, owed: readonly OwedRollback[]): Finding {
+  const locks = owed.some(({ isPrepared }) => isPrepared)
+    ? "Prepared work holds its locks until then."
+    : "It never voted, but holds locks if it had prepared.";
+  const summary = `Aborted, but the rollback in ${resourcesOf(owed)} is still owed. ${locks}`;
+  const missing = owed.find((rollback) => !scene.isServed(rollback));
+  if (!missing) {
+    const failing = owed.find(({ lastError }) => lastError !== "");
+    return {
+      diagnosis: summary + (failing ? ` The last attempt ended with: ${failing.lastError}` : ""),
+      remedies: [
+        remedy("The rollback is sent again every few seconds. If this lasts, mend the database or its service."),
+      ],
+    };
+  }
+  const resource = `--resource=${shellWord(missing.resource)}`;
+  return {
+    diagnosis: `${summary} No participant of ${quote(missing.resource)} that could do it is attached.`,
+    remedies: [
+      remedy(
+        `Start any instance of the service that owns ${quote(missing.resource)}; it rolls the branch back. See it attach:`,
+        `unanim participants ${resource}`,
+      ),
+      remedy(
+        "Only if that database is gone for good, or no longer has the branch, take it off the list. This frees no lock.",
+        `unanim tx abandon ${id} ${resource}`,
+      ),
+    ],
+  };
+}
+
 function heuristic({ id, outcome, branches }: Facts): Finding {
   const resources = resourcesOf(branches.filter(({ state }) => state === "heuristic"));
   const ending =
@@ -146,7 +180,7 @@ function remedy(advice: string, command = ""): Remedy {
   return { advice, command };
 }
 
-function resourcesOf(branches: readonly Pick<Branch, "resource">[]): string {
+export function resourcesOf(branches: readonly Pick<Branch, "resource">[]): string {
   const names = [...new Set(branches.map(({ resource }) => resource))];
   const others = names.length > MAX_NAMED ? ` and ${names.length - MAX_NAMED} more` : "";
   return names.slice(0, MAX_NAMED).map(quote).join(", ") + others;

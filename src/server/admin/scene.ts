@@ -1,4 +1,5 @@
 import type { Coordinator } from "../../coordinator/coordinator";
+import type { OwedRollback } from "../../protocol/owed-rollbacks";
 import type { Protocol } from "../../protocol/protocol";
 import { canFinish } from "../../protocol/roster";
 import type { Branch, Transaction } from "../../protocol/transaction";
@@ -18,6 +19,7 @@ export class Scene {
   readonly now: number;
   private readonly wallClock: number;
   private unknownIndex: Map<string, UnknownBranch[]> | undefined;
+  private rollbackIndex: Map<string, OwedRollback[]> | undefined;
 
   constructor(
     readonly protocol: Protocol,
@@ -29,14 +31,12 @@ export class Scene {
 
   /** By transaction id. */
   get unknownBranches(): ReadonlyMap<string, readonly UnknownBranch[]> {
-    if (this.unknownIndex) return this.unknownIndex;
-    const index = (this.unknownIndex = new Map<string, UnknownBranch[]>());
-    for (const branch of this.protocol.unknownBranches) {
-      const siblings = index.get(branch.transactionId);
-      if (siblings) siblings.push(branch);
-      else index.set(branch.transactionId, [branch]);
-    }
-    return index;
+    return (this.unknownIndex ??= byTransaction(this.protocol.unknownBranches));
+  }
+
+  /** By transaction id. */
+  get owedRollbacks(): ReadonlyMap<string, readonly OwedRollback[]> {
+    return (this.rollbackIndex ??= byTransaction(this.protocol.owedRollbacks));
   }
 
   /** A time on the monotonic clock, as RFC 3339. */
@@ -49,11 +49,16 @@ export class Scene {
   }
 
   /** Whether any attached participant could finish the branch. */
-  isServed(branch: Branch): boolean {
+  isServed(branch: Pick<Branch, "resource" | "databaseId">): boolean {
     for (const participant of this.protocol.roster.of(branch.resource).values()) {
       if (canFinish(participant, branch)) return true;
     }
     return false;
+  }
+
+  /** One that a sweep has just found is not: that sweep is about to roll it back. */
+  isRollbackStuck(owed: OwedRollback): boolean {
+    return this.now - owed.owedSince >= SLOW_COMMIT_MS || owed.lastError !== "" || !this.isServed(owed);
   }
 
   /** It may be holding locks, and has been for longer than is normal, or has met an obstacle. */
@@ -75,4 +80,14 @@ export class Scene {
         return false;
     }
   }
+}
+
+function byTransaction<Entry extends { transactionId: string }>(entries: Iterable<Entry>): Map<string, Entry[]> {
+  const index = new Map<string, Entry[]>();
+  for (const entry of entries) {
+    const siblings = index.get(entry.transactionId);
+    if (siblings) siblings.push(entry);
+    else index.set(entry.transactionId, [entry]);
+  }
+  return index;
 }

@@ -17,15 +17,18 @@ import type { Runtime } from "../../runtime";
 import { messageOf, quote, truncate } from "../../text";
 import type { GrpcServer, Handler } from "../grpc-server";
 import type { Identity } from "../identity";
+import type { Activity } from "../metrics/activity";
 import { confirm } from "./confirm";
 import { listParticipants } from "./participant-list";
 import { reportOn } from "./report";
 import { look, type Scene } from "./scene";
+import { withTimeline } from "./timeline";
 import { listTransactions } from "./transaction-list";
 
 const MAX_LOGGED_BYTES = 256;
 
-interface AdminContext {
+export interface AdminContext {
+  readonly activity: Activity;
   readonly seat: Seat;
   readonly runtime: Runtime;
   readonly logger: Logger;
@@ -44,7 +47,7 @@ export function addAdminService(server: GrpcServer, context: AdminContext): void
       look(seat.looking(), runtime, (scene) => listTransactions(scene, request)),
     ListParticipants: ({ request }: Call<ParticipantQuery>) =>
       look(seat.looking(), runtime, (scene) => listParticipants(scene, request)),
-    ShowTransaction: ({ request }: Call<Named>) => showTransaction(seat, runtime, request.id),
+    ShowTransaction: ({ request }: Call<Named>) => showTransaction(context, request.id),
 
     AbortTransaction: repair<AbortRequest>(context, "abort", ({ protocol }, { id, reason }, by) => {
       const branches = protocol.ledger.transactions.get(transactionIdIn(id))?.branches ?? [];
@@ -70,8 +73,11 @@ export function addAdminService(server: GrpcServer, context: AdminContext): void
   });
 }
 
-export async function showTransaction(seat: Seat, runtime: Runtime, id: string): Promise<TransactionReport> {
-  const report = look(seat.looking(), runtime, (scene) => reportOn(scene, id));
+export async function showTransaction(
+  { seat, runtime, activity }: AdminContext,
+  id: string,
+): Promise<TransactionReport> {
+  const report = look(seat.looking(), runtime, (scene) => withTimeline(scene, reportOn(scene, id), activity.recent));
   // A deposed owner would call its successor's transactions unknown.
   if (report.outcome === "unknown" && seat.role !== "read-only") await confirm(seat);
   return report;

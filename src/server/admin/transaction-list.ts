@@ -1,6 +1,6 @@
 import type { TransactionId } from "../../protocol/ids";
 import { transactionIdIn } from "../../protocol/requests";
-import type { Transaction } from "../../protocol/transaction";
+import type { BranchName, Transaction } from "../../protocol/transaction";
 import { Refusal } from "../../refusal";
 import {
   LISTED_STATES,
@@ -19,6 +19,9 @@ const MAX_PAGE_BYTES = 1024 * 1024;
 
 /** Where a transaction stands in the list. It follows from the id alone, so a page can follow one that has finished. */
 type Place = Pick<TransactionId, "epochId" | "sequence"> & { readonly id: string };
+
+/** Reading an id means decrypting it, and an open console lists thousands of these every second. */
+const knownPlaces = new WeakMap<BranchName, Place>();
 
 export function listTransactions(scene: Scene, query: Partial<TransactionQuery>): TransactionPage {
   const unlisted = query.states?.find((state) => !LISTED_STATES.includes(state));
@@ -44,9 +47,7 @@ export function listTransactions(scene: Scene, query: Partial<TransactionQuery>)
 function firstPlaces(scene: Scene, query: Partial<TransactionQuery>, count: number): Place[] {
   const after = query.after ? placeOf(scene, query.after) : undefined;
   const follows = (place: Place): boolean => !after || compare(place, after) > 0;
-  let places = reportedOnly(scene, query)
-    .map((id) => placeOf(scene, id))
-    .filter(follows);
+  let places = reportedOnly(scene, query).filter(follows);
   let last: Place | undefined;
   for (const transaction of scene.protocol.ledger.transactions.values()) {
     if (last && compare(transaction, last) > 0) {
@@ -73,18 +74,30 @@ function matches(scene: Scene, transaction: Transaction, query: Partial<Transact
   );
 }
 
-/** The matching transactions that are known only by a heuristic or an unknown branch. All are stuck, and none has a label. */
-function reportedOnly(scene: Scene, { states, resource, minAgeMs, label }: Partial<TransactionQuery>): string[] {
-  if (label) return [];
-  const { ledger, unknownBranches } = scene.protocol;
+/** The matching transactions that are known only by a heuristic, an unknown branch or an owed rollback. */
+function reportedOnly(scene: Scene, query: Partial<TransactionQuery>): Place[] {
+  const { states, resource, minAgeMs, label, onlyStuck } = query;
+  const { ledger, unknownBranches, owedRollbacks } = scene.protocol;
   const wants = (state: string): boolean => !states?.length || states.includes(state);
-  const branches = [...(wants("heuristic") ? ledger.heuristics : []), ...(wants("unknown") ? unknownBranches : [])];
-  const ids = branches
+  const branches = [
+    ...(wants("heuristic") && !label ? ledger.heuristics : []),
+    ...(wants("unknown") && !label ? unknownBranches : []),
+    ...[...(wants("aborted") ? owedRollbacks : [])].filter(
+      (owed) => owed.label.includes(label ?? "") && (!onlyStuck || scene.isRollbackStuck(owed)),
+    ),
+  ];
+  const places = branches
     .filter((branch) => !resource || branch.resource === resource)
-    .map(({ branchId }) => transactionIdIn(branchId));
-  return [...new Set(ids)].filter(
-    (id) => !ledger.transactions.has(id) && (!minAgeMs || scene.now - firstReportedAt(scene, id) >= minAgeMs),
+    .map((branch) => placeOfBranch(scene, branch));
+  return [...new Map(places.map((place) => [place.id, place])).values()].filter(
+    ({ id }) => !ledger.transactions.has(id) && (!minAgeMs || scene.now - firstReportedAt(scene, id) >= minAgeMs),
   );
+}
+
+function placeOfBranch(scene: Scene, branch: BranchName): Place {
+  let place = knownPlaces.get(branch);
+  if (!place) knownPlaces.set(branch, (place = placeOf(scene, transactionIdIn(branch.branchId))));
+  return place;
 }
 
 function placeOf(scene: Scene, id: string): Place {

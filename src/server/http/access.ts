@@ -2,19 +2,34 @@ import { X509Certificate } from "node:crypto";
 import type { IncomingMessage } from "node:http";
 import { isIP } from "node:net";
 import { TLSSocket } from "node:tls";
+import type { CoordinatorObserver } from "../../coordinator/coordinator";
 import { Refusal } from "../../refusal";
+import { STRANGER } from "../identity";
 import { authorize, isOpenToEveryone } from "../permissions";
+import { reportRefusal } from "../refusals";
 import type { Proofs, Security } from "../security";
 
 /** Throws a `Refusal` unless the caller may read this path. */
-export function admitRequest(security: Security, request: IncomingMessage, path: string): void {
+export function admitRequest(
+  security: Security,
+  observer: CoordinatorObserver,
+  request: IncomingMessage,
+  path: string,
+): void {
   if (isOpenToEveryone(`GET ${path}`)) return;
   const proofs = proofsOf(request);
-  // The handshake lets probes and browsers in without a certificate, so with no credentials it is asked for here.
-  if (security.tls?.ca !== undefined && !security.requiresCredentials && !proofs.certificate) {
-    throw new Refusal("PERMISSION_DENIED", "this server needs a client certificate");
+  let identity = STRANGER;
+  try {
+    // The handshake lets probes and browsers in without a certificate, so with no credentials it is asked for here.
+    if (security.tls?.ca !== undefined && !security.requiresCredentials && !proofs.certificate) {
+      throw new Refusal("PERMISSION_DENIED", "this server needs a client certificate");
+    }
+    identity = security.identify(proofs);
+    authorize(identity, `GET ${path}`);
+  } catch (error) {
+    reportRefusal(observer, identity.name, error);
+    throw error;
   }
-  authorize(security.identify(proofs), `GET ${path}`);
 }
 
 /** A browser sends the token as the password, under any user name. */

@@ -1,18 +1,29 @@
 import { createServer, type IncomingMessage, type RequestListener, type Server, type ServerResponse } from "node:http";
 import { createServer as createHttpsServer } from "node:https";
+import type { Socket } from "node:net";
 import { hostname } from "node:os";
-import type { Logger } from "pino";
 import { Refusal, type RefusalCode } from "../../refusal";
 import { type Address, formatAddress } from "../../rpc/address";
 import { every } from "../../runtime";
 import { HANDSHAKE_TIMEOUT_MS, Listener } from "../listen";
 import { SAMPLE_MS } from "../metrics/activity";
+import { processMetrics } from "../metrics/process-metrics";
 import type { Security } from "../security";
 import { admitRequest, isOwnHost } from "./access";
+import { limitConnections } from "./connection-limit";
+import { PageQueue } from "./page-queue";
 import { httpRoutes, type Page, type Route, type RouteContext } from "./routes";
 
-const MAX_CONNECTIONS = 256;
-const TIMEOUTS = { headersTimeout: 10_000, requestTimeout: 10_000, connectionsCheckingInterval: 2000 };
+const MAX_CONNECTIONS = 512;
+/** Requests that one connection has sent ahead and whose answers it has not taken. */
+const MAX_PIPELINED_REQUESTS = 8;
+const SERVER_OPTIONS = {
+  headersTimeout: 10_000,
+  requestTimeout: 10_000,
+  connectionsCheckingInterval: 2000,
+  // A probe may send no Host header. `isOwnHost` turns such a request away from the other pages.
+  requireHostHeader: false,
+};
 const IDLE_MS = 30_000;
 /** Programs ask for these under whatever name their platform gives the server, and they hold no caller's text. */
 const FOR_ANY_HOST = ["/healthz", "/readyz", "/metrics"];
@@ -39,8 +50,6 @@ const HTTP_STATUS: Record<RefusalCode, number> = {
 };
 
 interface HttpContext extends RouteContext {
-  readonly security: Security;
-  readonly logger: Logger;
   /** The names under which the console answers, besides the host's own. */
   readonly hostNames: readonly string[];
 }
@@ -53,21 +62,31 @@ export interface HttpServer {
 /** Serves health, metrics and the console. */
 export async function startHttpServer(address: Address, context: HttpContext): Promise<HttpServer> {
   const { security, logger, runtime, activity } = context;
-  const routes = httpRoutes(context);
+  const queue = new PageQueue(runtime);
+  const routes = httpRoutes(context, queue);
+  const unanswered = new WeakMap<Socket, number>();
   const withNames = { ...context, hostNames: [...context.hostNames, address.host, hostname()] };
   const server = createNodeServer(security, (request, response) => {
+    const { socket } = request;
+    const count = (change: number): void => void unanswered.set(socket, (unanswered.get(socket) ?? 0) + change);
+    if (unanswered.get(socket) === MAX_PIPELINED_REQUESTS) return void socket.destroy();
+    count(1);
+    response.once("finish", () => count(-1));
     void answer(withNames, routes, request).then((page) => send(response, page));
   });
-  server.maxConnections = MAX_CONNECTIONS;
+  limitConnections(server, MAX_CONNECTIONS);
   server.timeout = IDLE_MS;
 
   const listener = new Listener(server, security, logger);
   const port = await listener.listen(address, "--http");
+  // Now, so that the first scrape has the event loop's delays and the collections since the start.
+  processMetrics();
   const sampler = every(runtime, SAMPLE_MS, () => activity.sample());
   return {
     url: `${security.tls ? "https" : "http"}://${formatAddress({ ...address, port })}`,
     close() {
       sampler.cancel();
+      queue.close();
       listener.stopAccepting();
       listener.dropConnections();
     },
@@ -76,13 +95,13 @@ export async function startHttpServer(address: Address, context: HttpContext): P
 
 function createNodeServer(security: Security, handle: RequestListener): Server {
   const { tls } = security;
-  if (!tls) return createServer(TIMEOUTS, handle);
+  if (!tls) return createServer(SERVER_OPTIONS, handle);
   const handshake = {
     requestCert: tls.ca !== undefined,
     rejectUnauthorized: false,
     handshakeTimeout: HANDSHAKE_TIMEOUT_MS,
   };
-  return createHttpsServer({ ...tls, ...handshake, ...TIMEOUTS }, handle);
+  return createHttpsServer({ ...tls, ...handshake, ...SERVER_OPTIONS }, handle);
 }
 
 async function answer(context: HttpContext, routes: Map<string, Route>, request: IncomingMessage): Promise<Page> {
@@ -95,7 +114,7 @@ async function answer(context: HttpContext, routes: Map<string, Route>, request:
     if (request.method !== "GET" && request.method !== "HEAD") return { status: 405, body: "this port only reads\n" };
     const route = routes.get(path);
     if (!route) return { status: 404, body: "there is no such page\n" };
-    admitRequest(security, request, path);
+    admitRequest(security, context.activity, request, path);
     return await route(new URLSearchParams(query));
   } catch (error) {
     if (!(error instanceof Refusal)) {

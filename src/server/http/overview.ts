@@ -2,11 +2,13 @@ import type { Seat } from "../../coordinator/seat";
 import type { TransactionPage } from "../../rpc/admin";
 import type { Runtime } from "../../runtime";
 import { type Census, takeCensus } from "../admin/census";
+import type { RecentTransactions } from "../admin/recent-transactions";
 import { look, type Scene } from "../admin/scene";
 import { listTransactions } from "../admin/transaction-list";
 
 const SHOWN_STUCK = 5;
 const SHOWN_TRANSACTIONS = 20;
+const SHOWN_FINISHED = 10;
 const SHOWN_RESOURCES = 200;
 const SHOWN_PARTICIPANTS_PER_RESOURCE = 3;
 
@@ -18,10 +20,19 @@ interface ResourceSummary {
   readonly finishing: number;
 }
 
+interface FinishedSummary {
+  readonly id: string;
+  readonly label: string;
+  readonly outcome: "committed" | "aborted";
+  readonly tookMs: number;
+  readonly agoMs: number;
+}
+
 export interface Overview {
   readonly census: Census;
   readonly stuck: TransactionPage;
   readonly oldest: TransactionPage;
+  readonly finished: FinishedSummary[];
   readonly resources: ResourceSummary[];
   readonly resourceCount: number;
 }
@@ -33,7 +44,7 @@ export function peek<Result>(seat: Seat, runtime: Runtime, action: (scene: Scene
 }
 
 /** What the console shows of the transactions and participants. Its size is bounded. */
-export function overviewOf(scene: Scene): Overview {
+export function overviewOf(scene: Scene, recent: RecentTransactions): Overview {
   const { roster } = scene.protocol;
   const census = takeCensus(scene);
   const names = [...new Set([...roster].map(({ resource }) => resource))].sort();
@@ -41,6 +52,7 @@ export function overviewOf(scene: Scene): Overview {
     census: { ...census, unserved: census.unserved.slice(0, SHOWN_RESOURCES) },
     stuck: listTransactions(scene, { onlyStuck: true, pageSize: SHOWN_STUCK }),
     oldest: listTransactions(scene, { pageSize: SHOWN_TRANSACTIONS }),
+    finished: newestFinished(scene, recent),
     resourceCount: names.length,
     resources: names.slice(0, SHOWN_RESOURCES).map((resource) => {
       const participants = [...roster.of(resource).values()];
@@ -53,4 +65,16 @@ export function overviewOf(scene: Scene): Overview {
       };
     }),
   };
+}
+
+function newestFinished({ now, protocol }: Scene, recent: RecentTransactions): FinishedSummary[] {
+  const newest: FinishedSummary[] = [];
+  for (const { transaction, finishedAt } of recent) {
+    if (newest.length === SHOWN_FINISHED) break;
+    const { id, label, abort, begunAt } = transaction;
+    const outcome = abort ? "aborted" : "committed";
+    newest.push({ id, label, outcome, tookMs: finishedAt - begunAt, agoMs: now - finishedAt });
+  }
+  // A later epoch can answer otherwise, and the log has the last word.
+  return newest.filter(({ id, outcome }) => protocol.ledger.answer(id).outcome === outcome);
 }

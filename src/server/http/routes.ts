@@ -1,14 +1,11 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { extname } from "node:path";
-import type { Seat } from "../../coordinator/seat";
 import { packagePath } from "../../package-root";
-import type { Status } from "../../rpc/messages";
-import type { Runtime } from "../../runtime";
 import { takeCensus } from "../admin/census";
-import { showTransaction } from "../admin/service";
-import type { Activity } from "../metrics/activity";
-import { METRICS_CONTENT_TYPE, renderMetrics } from "../metrics/exposition";
+import { type AdminContext, showTransaction } from "../admin/service";
+import { METRICS_CONTENT_TYPE, type MetricSources, renderMetrics } from "../metrics/exposition";
 import { overviewOf, peek } from "./overview";
+import type { PageQueue } from "./page-queue";
 
 const ASSET_TYPES: Partial<Record<string, string>> = {
   ".html": "text/html; charset=utf-8",
@@ -26,38 +23,42 @@ export interface Page {
 
 export type Route = (query: URLSearchParams) => Page | Promise<Page>;
 
-export interface RouteContext {
-  readonly seat: Seat;
-  readonly runtime: Runtime;
-  readonly activity: Activity;
-  readonly status: () => Status;
-}
+export type RouteContext = AdminContext & MetricSources;
 
 /** By path. None of them changes anything. */
-export function httpRoutes({ seat, runtime, activity, status }: RouteContext): Map<string, Route> {
+export function httpRoutes(context: RouteContext, queue: PageQueue): Map<string, Route> {
+  const { seat, runtime, activity, readiness, status } = context;
+  const metrics = async (): Promise<Page> => ({
+    type: METRICS_CONTENT_TYPE,
+    body: await renderMetrics(context, peek(seat, runtime, takeCensus)),
+  });
+  const overview = (): Page =>
+    json({
+      now: runtime.wallClock(),
+      status: status(),
+      writeProblem: readiness.writeProblem,
+      samples: activity.samples,
+      ...peek(seat, runtime, (scene) => overviewOf(scene, activity.recent)),
+    });
+  const transaction = async (id: string): Promise<Page> => json(await showTransaction(context, id));
   return new Map<string, Route>([
     ["/healthz", () => ({ body: "ok\n" })],
-    ["/readyz", () => (seat.refusal ? { status: 503, body: `not serving (${seat.role})\n` } : { body: "ok\n" })],
+    ["/readyz", () => readinessPage(readiness.refusal)],
+    ["/metrics", () => queue.add("metrics", metrics)],
+    ["/api/overview", () => queue.add("overview", overview)],
     [
-      "/metrics",
-      async () => ({
-        type: METRICS_CONTENT_TYPE,
-        body: await renderMetrics(activity, status(), peek(seat, runtime, takeCensus)),
-      }),
+      "/api/transaction",
+      (query) => {
+        const id = query.get("id") ?? "";
+        return queue.add(`transaction ${id}`, () => transaction(id));
+      },
     ],
-    [
-      "/api/overview",
-      () =>
-        json({
-          now: runtime.wallClock(),
-          status: status(),
-          samples: activity.samples,
-          ...peek(seat, runtime, overviewOf),
-        }),
-    ],
-    ["/api/transaction", async (query) => json(await showTransaction(seat, runtime, query.get("id") ?? ""))],
     ...consoleAssets(),
   ]);
+}
+
+function readinessPage(refusal: string | undefined): Page {
+  return refusal === undefined ? { body: "ok\n" } : { status: 503, body: `${refusal}\n` };
 }
 
 function json(value: unknown): Page {

@@ -2,6 +2,7 @@ import type { CoordinatorObserver } from "../../coordinator/coordinator";
 import type { Limits } from "../../limits";
 import type { AbortCause, Transaction } from "../../protocol/transaction";
 import type { Runtime } from "../../runtime";
+import { RecentTransactions } from "../admin/recent-transactions";
 import { Distribution } from "./distribution";
 import { RefusalCounts } from "./refusal-counts";
 
@@ -24,12 +25,13 @@ export interface Sample {
   readonly p99Ms: number | null;
 }
 
-/** What has happened since this process started. It is on the path of every commit, so it only counts. */
+/** What has happened since this process started. It is on the path of every commit, so it does little. */
 export class Activity implements CoordinatorObserver {
   commits = 0;
   heuristics = 0;
   writtenBytes = 0;
   lastReloadFailed = false;
+  readonly recent: RecentTransactions;
   readonly refusals = new RefusalCounts();
   readonly sessions = { resumed: 0, expired: 0 };
   readonly aborts: Record<AbortCause, number> = {
@@ -56,8 +58,9 @@ export class Activity implements CoordinatorObserver {
 
   constructor(
     private readonly runtime: Runtime,
-    readonly limits?: Limits,
+    limits: Limits,
   ) {
+    this.recent = new RecentTransactions(limits);
     this.sampled = { at: runtime.now(), commits: 0, aborts: 0 };
   }
 
@@ -70,9 +73,11 @@ export class Activity implements CoordinatorObserver {
     this.phasesMs.decide.add(decidedAt - preparedAt);
   }
 
-  finished({ abort, commitAskedAt, decidedAt }: Transaction): void {
-    if (abort || commitAskedAt === undefined || decidedAt === undefined) return;
+  finished(transaction: Transaction): void {
+    const { abort, commitAskedAt, decidedAt } = transaction;
     const now = this.runtime.now();
+    this.recent.add(transaction, now);
+    if (abort || commitAskedAt === undefined || decidedAt === undefined) return;
     this.phasesMs.apply.add(now - decidedAt);
     this.recentLatencyMs.add(now - commitAskedAt);
   }

@@ -1,37 +1,55 @@
-import { Counter, Gauge, type Metric, Registry } from "prom-client";
+import type { Logger } from "pino";
+import { Registry } from "prom-client";
 import type { Status } from "../../rpc/messages";
 import type { Census } from "../admin/census";
+import type { Readiness } from "../health/readiness";
+import { lostLinesOf } from "../log-output";
+import type { Security } from "../security";
 import type { Activity } from "./activity";
 import type { Distribution } from "./distribution";
+import { type Labels, MetricsPage } from "./metrics-page";
+import { processMetrics } from "./process-metrics";
 
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 const ROLES = ["active", "standby", "migrated", "read-only"];
 
-type Labels = Record<string, string>;
+export interface MetricSources {
+  readonly activity: Activity;
+  readonly readiness: Readiness;
+  readonly security: Security;
+  readonly logger: Logger;
+  readonly status: () => Status;
+}
 
-/** The text for /metrics. No label holds a caller's text, so the number of series is fixed. */
-export function renderMetrics(activity: Activity, status: Status, census: Census | undefined): Promise<string> {
+/** The text for /metrics. No label holds text that a caller chose, so the number of series is bounded. */
+export function renderMetrics(sources: MetricSources, census: Census | undefined): Promise<string> {
   const page = new MetricsPage();
-  addActivity(page, activity);
-  addStatus(page, status);
+  addActivity(page, sources.activity);
+  addStatus(page, sources.status());
+  addHealth(page, sources);
   if (census) addCensus(page, census);
-
-  const { user, system } = process.cpuUsage();
-  page.counter("process_cpu_seconds_total", "Processor time used.", (user + system) / 1e6);
-  page.gauge("process_resident_memory_bytes", "Resident memory.", process.memoryUsage.rss());
-  page.gauge("process_start_time_seconds", "When the process started.", Math.round(performance.timeOrigin / 1000));
-  return page.registry.metrics();
+  return Registry.merge([page.registry, processMetrics()]).metrics();
 }
 
 function addActivity(page: MetricsPage, activity: Activity): void {
-  const outcomes = new Counter({
-    name: "unanim_transactions_total",
-    help: "Transactions decided, by outcome and cause.",
-    labelNames: ["outcome", "cause"],
-    registers: [page.registry],
-  });
-  outcomes.inc({ outcome: "committed", cause: "commit" }, activity.commits);
-  for (const [cause, count] of Object.entries(activity.aborts)) outcomes.inc({ outcome: "aborted", cause }, count);
+  page.counters(
+    "unanim_transactions_total",
+    "Transactions decided, by outcome and cause.",
+    ["outcome", "cause"],
+    [
+      [{ outcome: "committed", cause: "commit" }, activity.commits],
+      ...Object.entries(activity.aborts).map(([cause, count]): [Labels, number] => [
+        { outcome: "aborted", cause },
+        count,
+      ]),
+    ],
+  );
+  page.counters(
+    "unanim_refusals_total",
+    "Requests refused, by caller and by limit or status code.",
+    ["caller", "reason"],
+    [...activity.refusals].map(({ caller, reason, count }) => [{ caller, reason }, count]),
+  );
 
   const phases = Object.entries(activity.phasesMs).map(([phase, ms]): [Labels, Distribution] => [{ phase }, ms]);
   page.histogram(
@@ -83,7 +101,32 @@ function addStatus(page: MetricsPage, status: Status): void {
   page.gauge("unanim_standby_lag_batches", "Batches by which the standby is behind.", replication?.lagBatches);
 }
 
+function addHealth(page: MetricsPage, { activity, readiness, security, logger }: MetricSources): void {
+  page.gauge("unanim_ready", "1 while /readyz answers 200.", readiness.refusal === undefined);
+  page.gauge("unanim_log_unwritable", "1 while writes to the log hang or fail.", readiness.writeProblem !== undefined);
+  page.gauge(
+    "unanim_log_oldest_write_age_seconds",
+    "How long the oldest unfinished write to the log has waited.",
+    Math.round(readiness.oldestWriteAgeMs) / 1000,
+  );
+  page.counter("unanim_lost_log_lines_total", "Lines that standard output did not take.", lostLinesOf(logger));
+  page.gauge("unanim_last_reload_failed", "1 if the latest reload refused a file.", activity.lastReloadFailed);
+
+  const earliest = new Map<string, number>();
+  for (const { use, expiresAt } of security.certificateExpiries) {
+    earliest.set(use, Math.min(expiresAt / 1000, earliest.get(use) ?? Infinity));
+  }
+  const help = "When the first certificate of each use expires.";
+  page.gauges("unanim_certificate_expiry_timestamp_seconds", help, "use", [...earliest]);
+}
+
 function addCensus(page: MetricsPage, census: Census): void {
+  page.gauge("unanim_owed_rollbacks", "Branches whose rollback nobody has acknowledged.", census.owedRollbacks);
+  page.gauge(
+    "unanim_owed_rollback_oldest_age_seconds",
+    "The longest that such a rollback has been owed.",
+    Math.round(census.oldestOwedRollbackMs) / 1000,
+  );
   page.gauge("unanim_in_doubt_transactions", "Transactions with a prepared, unfinished branch.", census.inDoubt);
   page.gauge(
     "unanim_in_doubt_oldest_age_seconds",
@@ -97,42 +140,4 @@ function addCensus(page: MetricsPage, census: Census): void {
     "Resources that are owed commits and have no participant.",
     census.unserved.length,
   );
-}
-
-/** The metrics of one scrape. */
-class MetricsPage {
-  readonly registry = new Registry();
-
-  counter(name: string, help: string, value: number): void {
-    new Counter({ name, help, registers: [this.registry] }).inc(value);
-  }
-
-  /** What this server cannot know in its role is left out, rather than given as 0. */
-  gauge(name: string, help: string, value: unknown): void {
-    if (value !== undefined) new Gauge({ name, help, registers: [this.registry] }).set(Number(value));
-  }
-
-  gauges(name: string, help: string, label: string, readings: [string, number][]): void {
-    const gauge = new Gauge({ name, help, labelNames: [label], registers: [this.registry] });
-    for (const [labelValue, value] of readings) gauge.set({ [label]: labelValue }, value);
-  }
-
-  /** prom-client's `Histogram` cannot be given counts, but its registry takes any metric that can list its values. */
-  histogram(name: string, help: string, series: [Labels, Distribution][], divisor: number): void {
-    const values = series.flatMap(([labels, { bounds, counts, sum, count }]) => {
-      let atMost = 0;
-      const buckets = [...counts].map((inBucket, index) => {
-        const bound = bounds[index];
-        const le = bound === undefined ? "+Inf" : bound / divisor;
-        return { metricName: `${name}_bucket`, labels: { ...labels, le }, value: (atMost += inBucket) };
-      });
-      return [
-        ...buckets,
-        { metricName: `${name}_sum`, labels, value: sum / divisor },
-        { metricName: `${name}_count`, labels, value: count },
-      ];
-    });
-    const metric = { name, get: () => ({ name, help, type: "histogram", values }) };
-    this.registry.registerMetric(metric as unknown as Metric);
-  }
 }

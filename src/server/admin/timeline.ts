@@ -1,0 +1,99 @@
+import type { Branch, Transaction } from "../../protocol/transaction";
+import type { TimelineEvent, TransactionReport } from "../../rpc/admin";
+import { quote } from "../../text";
+import type { Finished, RecentTransactions } from "./recent-transactions";
+import { MAX_REPORTED_BRANCHES } from "./report";
+import type { Scene } from "./scene";
+
+const VOTES = { yes: "voted yes, and is prepared", no: "voted no", "read-only": "voted read-only" };
+
+/** `time` is on the monotonic clock, and undefined for what has not happened. */
+type Step = [time: number | undefined, kind: string, description: string, branch?: Pick<Branch, "id" | "resource">];
+
+/** Adds the timeline, which is read off the times that the protocol keeps anyway. */
+export function withTimeline(scene: Scene, report: TransactionReport, recent: RecentTransactions): TransactionReport {
+  const live = scene.protocol.ledger.transactions.get(report.id);
+  const finished = live ? undefined : findFinished(recent, report);
+  const transaction = live ?? finished?.transaction;
+  if (!transaction) {
+    if (report.outcome === "unknown") return report;
+    const note = "No timeline is kept: it is not among the transactions that finished last on this server.";
+    return { ...report, diagnosis: `${report.diagnosis.replace(/(?<!\.)$/, ".")} ${note}` };
+  }
+  const branches = transaction.branches.slice(0, MAX_REPORTED_BRANCHES);
+  // Steps of the same instant stay in this order.
+  const steps = [
+    ...(transaction.recovered ? recoveredSteps(transaction) : phaseOneSteps(transaction, branches)),
+    ...branches.flatMap((branch) => phaseTwoSteps(branch, finished?.finishedAt)),
+  ];
+  const { label, initiator, abort } = transaction;
+  const timeline = toEvents(scene, steps, transaction.begunAt);
+  return { ...report, label, initiator, abortReason: abort?.reason ?? "", timeline };
+}
+
+/** The log has the last word. A later epoch can answer otherwise, as for a commit in which every branch only read. */
+function findFinished(recent: RecentTransactions, { id, outcome }: TransactionReport): Finished | undefined {
+  const finished = recent.find(id);
+  return outcome === (finished?.transaction.abort ? "aborted" : "committed") ? finished : undefined;
+}
+
+function phaseOneSteps(transaction: Transaction, branches: readonly Branch[]): Step[] {
+  const { initiator, begunAt, deadline, commitAskedAt, preparedAt, decidedAt, abort } = transaction;
+  const isLogged = transaction.branches.some(({ vote }) => vote === "yes");
+  const committed = isLogged ? "the decision is durable" : "nothing was prepared, so no decision was written";
+  return [
+    [begunAt, "begun", `begun by ${quote(initiator)}, with a time-out of ${Math.round(deadline - begunAt)} ms`],
+    ...branches.map((branch): Step => [
+      branch.registeredAt,
+      "registered",
+      `registered by ${quote(branch.participantId)}`,
+      branch,
+    ]),
+    ...branches.flatMap((branch): Step[] =>
+      branch.vote ? [[branch.votedAt, "voted", VOTES[branch.vote], branch]] : [],
+    ),
+    [commitAskedAt, "commit-requested", "commit requested"],
+    [isLogged ? preparedAt : undefined, "deciding", "all have voted; the decision goes to the log"],
+    abort ? [decidedAt, "aborted", `aborted: ${abort.reason}`] : [decidedAt, "committed", `committed: ${committed}`],
+  ];
+}
+
+/** A decision holds only these two times. */
+function recoveredSteps({ begunAt, decidedAt }: Transaction): Step[] {
+  return [
+    [begunAt, "begun", "begun before a restart or failover; its registrations and votes are not in the log"],
+    [decidedAt, "committed", "committed: the decision was recovered from the log"],
+  ];
+}
+
+/** `goneAt` is when the transaction finished, if it has. */
+function phaseTwoSteps(branch: Branch, goneAt: number | undefined): Step[] {
+  const { transaction, progress, vote, finishedAt, attempts, lastError } = branch;
+  const action = transaction.abort ? "rollback" : "commit";
+  if (progress === "heuristic") {
+    return [[finishedAt, "heuristic", `reported that it had ended against the ${action}`, branch]];
+  }
+  // A rollback that every participant has failed ends as done too, with its error.
+  if (progress === "done" && !(transaction.abort && lastError !== "")) {
+    const tries = attempts > 1 ? ` after ${attempts} attempts` : "";
+    return [[finishedAt, "acknowledged", `acknowledged the ${action}${tries}`, branch]];
+  }
+  if (!transaction.abort || vote === "no" || vote === "read-only") return [];
+  return [
+    [finishedAt ?? goneAt, "rollback-deferred", "nobody acknowledged the rollback; it was left for later", branch],
+  ];
+}
+
+function toEvents(scene: Scene, steps: readonly Step[], begunAt: number): TimelineEvent[] {
+  return steps
+    .flatMap(([time, kind, description, branch]) => (time === undefined ? [] : [{ time, kind, description, branch }]))
+    .sort((a, b) => a.time - b.time)
+    .map(({ time, kind, description, branch }) => ({
+      kind,
+      at: scene.timestamp(time),
+      offsetMs: Math.round((time - begunAt) * 1000) / 1000,
+      resource: branch?.resource ?? "",
+      branchId: branch?.id ?? "",
+      description,
+    }));
+}
