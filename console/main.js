@@ -1,6 +1,15 @@
 /* global AbortSignal, URL, document, fetch, location, setTimeout, window */
 import { html, show } from "./dom.js";
-import { charts, figures, inProgress, participants, serverLine, stuckCards, verdictOf } from "./panels.js";
+import {
+  charts,
+  figures,
+  inProgress,
+  participants,
+  recentlyFinished,
+  serverLine,
+  stuckCards,
+  verdictOf,
+} from "./panels.js";
 import { transactionCard } from "./transaction.js";
 
 const POLL_MS = 1000;
@@ -39,6 +48,7 @@ async function refresh() {
   // A standby knows of no transaction, which must not read as there being none.
   show("participants", latest.census && participants(latest));
   show("progress", latest.census && inProgress(latest));
+  show("finished", latest.census && recentlyFinished(latest));
   await lookUp();
 }
 

@@ -4,15 +4,17 @@ import { count, duration, number } from "./format.js";
 import { badge, isUnfinished, transactionCard } from "./transaction.js";
 
 /** The one line to read first: `[tone, headline, detail]`. */
-export function verdictOf({ status, census, stuck }) {
+export function verdictOf({ status, census, stuck, writeProblem }) {
   if (!status.serving) {
     const owner = status.cluster?.leaderUrl ?? (status.role === "migrated" ? status.migratedCoordinatorUrl : undefined);
     const detail = [status.notServingReason, owner && `transactions are at ${owner}`].filter(Boolean).join(" · ");
     return [status.role === "active" ? "bad" : "plain", "This server is not answering for transactions", detail];
   }
+  if (writeProblem) return ["bad", "The log cannot be written, so commits wait", writeProblem];
   const { heuristicOutcomes, unknownBranches } = status;
   const troubles = [
     census.stuck > 0 && `${count(census.stuck, "transaction is", "transactions are")} stuck`,
+    census.owedRollbacks > 0 && `${count(census.owedRollbacks, "rollback is", "rollbacks are")} owed`,
     heuristicOutcomes > 0 && count(heuristicOutcomes, "heuristic outcome"),
     unknownBranches > 0 && count(unknownBranches, "unknown branch", "unknown branches"),
   ].filter(Boolean);
@@ -40,7 +42,7 @@ export function serverLine({ status }) {
 export function stuckCards(overview) {
   const { transactions = [], next } = overview.stuck ?? {};
   return [
-    transactions.map((report) => transactionCard(report, overview)),
+    transactions.map((report) => transactionCard(report, overview, true)),
     next &&
       html(
         "p",
@@ -141,7 +143,7 @@ export function inProgress({ oldest }) {
   const rows = (oldest?.transactions ?? [])
     .filter(({ begunAt }) => begunAt)
     .map(({ id, state, label, ageMs, branches }) => [
-      [html("a", { href: `#${id}`, class: "id" }, id), label && html("bdi", { class: "quiet below" }, label)],
+      linkTo(id, label),
       badge(state),
       html("bdi", {}, [...new Set(branches.filter(isUnfinished).map(({ resource }) => resource))].join(", ")),
       duration(ageMs),
@@ -150,6 +152,25 @@ export function inProgress({ oldest }) {
     empty: "No transaction is in progress.",
     more: oldest?.next && "unanim tx list --all",
   });
+}
+
+export function recentlyFinished({ finished }) {
+  const rows = finished.map(({ id, label, outcome, tookMs, agoMs }) => [
+    linkTo(id, label),
+    badge(outcome),
+    duration(tookMs),
+    `${duration(agoMs)} ago`,
+  ]);
+  return tablePanel("Recently finished", ["Transaction", "Outcome", "Took", "Finished"], rows, {
+    empty: "No transaction has finished on this server yet.",
+  });
+}
+
+function linkTo(id, label) {
+  return [
+    html("a", { href: `#${id}`, class: "id", "data-key": id }, id),
+    label && html("bdi", { class: "quiet below" }, label),
+  ];
 }
 
 function tablePanel(title, headings, rows, { empty, more }) {

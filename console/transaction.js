@@ -1,5 +1,6 @@
 import { html, svg } from "./dom.js";
 import { count, duration } from "./format.js";
+import { eventList } from "./timeline.js";
 
 const DEFAULT_ADDRESS = "127.0.0.1:7420";
 const SHOWN_BRANCHES = 16;
@@ -8,15 +9,19 @@ const SETTLED = ["committed", "rolled-back", "read-only"];
 
 export function badge(state) {
   const tone = SETTLED.includes(state) ? "good" : ["heuristic", "unknown", "failed"].includes(state) ? "bad" : "plain";
-  return html("span", { class: `badge ${["committing", "prepared"].includes(state) ? "warn" : tone}` }, state);
+  return html(
+    "span",
+    { class: `badge ${["committing", "prepared", "rolling-back"].includes(state) ? "warn" : tone}` },
+    state,
+  );
 }
 
 export function isUnfinished({ state }) {
   return !SETTLED.includes(state);
 }
 
-/** A transaction's cause, its branches on a timeline, and its remedies. */
-export function transactionCard(report, { now, status }) {
+/** A transaction's cause, its branches, its remedies, and its timeline or, in a list, a link to that. */
+export function transactionCard(report, { now, status }, isListed = false) {
   const { id, state, label, initiator, ageMs, branches, abortReason } = report;
   const tone = ["heuristic", "unknown"].includes(state) ? "bad" : report.stuck ? "warn" : "plain";
   const origin = report.recovered ? "recovered from the log" : initiator && `begun by ${initiator}`;
@@ -30,9 +35,11 @@ export function transactionCard(report, { now, status }) {
       html("code", { class: "id" }, id),
       label && html("bdi", { class: "label" }, label),
       html("span", { class: "age" }, origin && `${origin} · `, ageMs > 0 && html("b", {}, `${duration(ageMs)} old`)),
+      isListed && html("a", { href: `#${id}`, class: "open" }, "Timeline"),
     ),
     html("p", { class: "diagnosis" }, report.diagnosis, abortReason && ` Reason: ${abortReason}`),
     branches.length > 0 && branchList(report, now),
+    !isListed && eventList(report),
     html(
       "ul",
       { class: "remedies" },
@@ -47,12 +54,12 @@ function remedyItem({ advice, command }, url) {
 }
 
 function branchList(report, now) {
-  const timeline = report.begunAt ? new Timeline(report, now) : undefined;
+  const bars = report.begunAt ? new PhaseBars(report, now) : undefined;
   const branches = report.branches.toSorted((a, b) => isUnfinished(b) - isUnfinished(a));
   const hidden = branches.length - SHOWN_BRANCHES;
   return html(
     "div",
-    { class: timeline ? "branches timed" : "branches" },
+    { class: bars ? "branches timed" : "branches" },
     branches
       .slice(0, SHOWN_BRANCHES)
       .map((branch) =>
@@ -60,23 +67,24 @@ function branchList(report, now) {
           "div",
           { class: "branch" },
           html("div", { class: "name" }, html("bdi", {}, branch.resource), badge(branch.state)),
-          timeline?.bar(branch),
+          bars?.bar(branch),
           html(
             "div",
             { class: "detail" },
             html("code", { class: "id" }, branch.id),
+            branch.rollbackOwedSince && html("span", {}, "rollback owed"),
             branch.attempts > 1 && html("span", {}, count(branch.attempts, "attempt")),
             branch.lastError && html("bdi", { class: "error" }, branch.lastError),
           ),
         ),
       ),
-    timeline?.axis(),
+    bars?.axis(),
     hidden > 0 && html("p", { class: "quiet" }, `and ${count(hidden, "more branch", "more branches")}`),
   );
 }
 
 /** Its scale is logarithmic, so that milliseconds of work stay visible beside an hour of waiting. */
-class Timeline {
+class PhaseBars {
   constructor({ begunAt, decidedAt }, now) {
     this.start = Date.parse(begunAt);
     this.decidedAt = decidedAt;

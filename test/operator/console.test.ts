@@ -47,6 +47,47 @@ describeWithBrowser("the console", (open) => {
     await reads("#verdict", "No answer from the server");
   });
 
+  test("tells a transaction's story while it runs, and from the list of finished ones afterwards", async () => {
+    const { page, reads, app } = await stage();
+    const [orders, stock] = [await app.attach("orders"), await app.attach("stock")];
+    const id = await app.begin("checkout");
+    const [first, second] = [await orders.prepare(id), await stock.register(id)];
+    await page.click(`#progress a[href="#${id}"]`);
+    await reads("#found .waiting", 'waiting for "stock" to vote, and its initiator to ask for the commit');
+
+    await app.call("Vote", { branchId: second, resource: "stock", vote: "VOTE_YES" });
+    await app.call("Commit", { transactionId: id, applyWaitMs: 0 });
+    await orders.answer(first);
+    await reads("#found .waiting", 'waiting for "stock" to acknowledge the commit');
+    await stock.answer(second);
+    await page.evaluate("location.hash = ''");
+    await page.locator("#found article").waitFor({ state: "detached" });
+
+    await page.click(`#finished a[href="#${id}"]`);
+    await reads("#found", "Finished: committed");
+    expect(
+      (await page.locator("#found .timeline .what").allInnerTexts()).map((text) => text.split(/ by|[,;:]| after/)[0]),
+    ).toEqual([
+      ...["begun", "orders registered", "orders voted yes", "stock registered", "stock voted yes", "commit requested"],
+      ...["all have voted", "committed", "orders acknowledged the commit", "stock acknowledged the commit"],
+    ]);
+  });
+
+  test("lists an owed rollback, whose timeline is a click away and holds a caller's reason as text", async () => {
+    const { page, reads, app } = await stage({ colorScheme: "dark" });
+    const stock = await app.attach("stock");
+    const id = await app.begin();
+    await stock.prepare(id);
+    await stock.leave();
+    await app.call("Rollback", { transactionId: id, reason: MARKUP });
+    await reads("#verdict", "1 rollback is owed");
+    await reads("#stuck .branch", /stock\s+rolling-back[^]*rollback owed/);
+    await page.click("#stuck a.open");
+    await reads("#found .timeline", `aborted: ${MARKUP}`);
+    await reads("#found .waiting", 'a participant of "stock" to attach and apply the rollback');
+    expect(await page.locator("main img").count()).toBe(0);
+  });
+
   test("of a standby names the primary, and claims nothing about transactions", async () => {
     const primary = await inProcess();
     const page = await open((await inProcess({ http: "127.0.0.1:0", standbyOf: primary.address })).httpUrl);
