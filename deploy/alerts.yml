@@ -11,6 +11,21 @@ groups:
           summary: No coordinator answers for transactions, so prepared branches keep their locks.
           action: Run `unanim status`. Start the server, or promote its standby.
 
+      - alert: UnanimLogUnwritable
+        expr: unanim_log_unwritable == 1 or unanim_log_oldest_write_age_seconds > 5
+        for: 30s
+        labels: { severity: page }
+        annotations:
+          summary: "Writes to the log of {{ $labels.instance }} hang or fail, so commits wait."
+          action: Read its /readyz and its output. Check the disk, the archive, the standby or the log's database.
+
+      - alert: UnanimRollbackOwed
+        expr: unanim_owed_rollback_oldest_age_seconds > 60
+        labels: { severity: page }
+        annotations:
+          summary: A rollback has been owed for {{ $value | humanizeDuration }}, and its branch may hold locks.
+          action: Run `unanim tx list --state aborted`, and start an instance of the service that it names.
+
       - alert: UnanimTransactionInDoubt
         expr: unanim_in_doubt_oldest_age_seconds > 60
         labels: { severity: page }
@@ -74,3 +89,56 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of transactions abort on a time-out, a lost participant or a limit."
           action: Look at unanim_transactions_total by cause, and at `unanim participants`.
+
+      - alert: UnanimCallerRefused
+        expr: sum without (reason) (rate(unanim_refusals_total{reason=~"max.*|RESOURCE_EXHAUSTED|UNAUTHENTICATED|PERMISSION_DENIED"}[5m])) > 0
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: 'The caller "{{ $labels.caller }}" keeps meeting a limit, or lacks a credential or a permission.'
+          action: Look at unanim_refusals_total by reason. Mend the caller, or raise the limit that the reason names.
+
+      - alert: UnanimCertificateExpiresSoon
+        expr: unanim_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: { severity: ticket }
+        annotations:
+          summary: "A {{ $labels.use }} certificate of {{ $labels.instance }} has less than 14 days left."
+          action: Renew it, or remove an authority that is no longer used, and send SIGHUP.
+
+      - alert: UnanimCertificateAboutToExpire
+        expr: unanim_certificate_expiry_timestamp_seconds{use!="client-authority"} - time() < 86400
+        labels: { severity: page }
+        annotations:
+          summary: "The certificate of {{ $labels.instance }} has less than a day left, after which no client can connect."
+          action: Renew it, and send SIGHUP.
+
+      - alert: UnanimReloadFailed
+        expr: unanim_last_reload_failed == 1
+        for: 5m
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.instance }} refused a new certificate or credentials file, and may not start again with it."
+          action: Find "reload failed" in its output, mend the file, and send SIGHUP.
+
+      - alert: UnanimLogLinesLost
+        expr: increase(unanim_lost_log_lines_total[15m]) > 0 or (unanim_lost_log_lines_total > 0 unless unanim_lost_log_lines_total offset 15m)
+        labels: { severity: ticket }
+        annotations:
+          summary: "The standard output of {{ $labels.instance }} is full, closed or not read, so its log lines are lost."
+          action: Free space for the output, or mend the program that collects it.
+
+      - alert: UnanimEventLoopSlow
+        expr: nodejs_eventloop_lag_p99_seconds > 0.25 and on (job, instance) unanim_build_info
+        for: 10m
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.instance }} is short of processor time, which delays every commit."
+          action: Look at process_cpu_seconds_total and nodejs_gc_duration_seconds, and at what else the host runs.
+
+      - alert: UnanimFileDescriptorsLow
+        expr: process_open_fds / process_max_fds > 0.8 and on (job, instance) unanim_build_info
+        for: 5m
+        labels: { severity: ticket }
+        annotations:
+          summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of its file descriptors."
+          action: Look for a client that leaks connections, or raise the limit.
