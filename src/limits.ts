@@ -1,3 +1,4 @@
+import { suggestOption } from "./option-names";
 import { Refusal, type RefusalCode } from "./refusal";
 import { quote } from "./text";
 
@@ -24,7 +25,10 @@ export const LIMITS = {
   maxReceiptBytes: { default: 256, bounds: "a vote's receipt" },
   maxMessageBytes: { default: MIB, min: 8 * KIB, bounds: "one gRPC message from a client" },
   maxOperationsPerMessage: { default: 4096, min: 1000, bounds: "operations in one Exchange message" },
-  maxQueuedBytes: { default: 16 * MIB, bounds: "bytes that a stream's reader has not taken yet; also those kept to repeat" },
+  maxQueuedBytes: {
+    default: 16 * MIB,
+    bounds: "bytes that a stream's reader has not taken yet; also those kept to repeat",
+  },
   maxLogBacklogBytes: { default: 64 * MIB, bounds: "bytes waiting for the log before new transactions are refused" },
   maxTimeoutMs: { default: HOUR_MS, bounds: "a transaction's time-out; a commit's wait for its branches is cut to it" },
   maxCallsPerConnection: { default: 4096, bounds: "gRPC calls in progress on one connection" },
@@ -59,7 +63,8 @@ export type Limits = Readonly<Record<LimitName, number>>;
 
 export function resolveLimits(chosen: Partial<Limits> = {}): Limits {
   const unknown = Object.keys(chosen).find((name) => !Object.hasOwn(LIMITS, name));
-  if (unknown !== undefined) throw new RangeError(`there is no limit named ${unknown}`);
+  if (unknown !== undefined)
+    throw new RangeError(`there is no limit named ${unknown}; ${suggestOption(unknown, Object.keys(LIMITS))}`);
   const entries = Object.entries<LimitSpec>(LIMITS).map(([name, spec]) => {
     const { min = 1, max = LARGEST_INT32 } = spec;
     const value = chosen[name as LimitName] ?? spec.default;

@@ -32,7 +32,10 @@ export interface RunningCoordinator {
   readonly httpUrl: string | undefined;
   /** Resolves when the server has stopped on request. Rejects when it has stopped for a fault, such as a failed write. */
   readonly stopped: Promise<void>;
-  /** Reads the certificates and credentials again. If any is bad, this throws and nothing changes. */
+  /**
+   * Reads the certificates and credentials again. A file that is bad, or would make things worse, is refused: this throws
+   * with the reason, and the earlier one stays in use. Revocations in the other files still take effect.
+   */
   reload(): void;
   /** Drains, checkpoints and closes. It may be called again, and gives `stopped`. */
   stop(): Promise<void>;
@@ -70,7 +73,7 @@ export async function startCoordinator(given: CoordinatorOptions): Promise<Runni
     const forOperators = { seat, limits, callers, runtime, activity, readiness, status, security, logger };
     addAdminService(server, forOperators);
     addLogAdminService(server, forOperators);
-    addStandardServices(server, seat);
+    addStandardServices(server, readiness);
     mode.addServices?.(server);
     const hostNames = [parseAddress(url).host, ...(options.httpHosts ?? [])];
     const http = httpOn && (await startHttpServer(httpOn, { ...forOperators, hostNames }));
@@ -79,7 +82,7 @@ export async function startCoordinator(given: CoordinatorOptions): Promise<Runni
     await mode.start();
     lifetime.atEnd(() => mode.stop());
     lifetime.atEnd(() => readiness.stop());
-    await readiness.start(() => undefined);
+    await readiness.start(() => mode.standbyProblem?.());
     lifetime.atEnd(() => (seat.refusal ? undefined : seat.serving().drain(drainMs, "its coordinator shut down")));
     lifetime.started();
     const address = formatAddress(bound);
