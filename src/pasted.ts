@@ -1,6 +1,6 @@
 const PADDING = /^[\s\p{Cf}]+|[\s\p{Cf}]+$/gu;
 const WRAPPED = /^["'`‘’‚“”„«»]*([\w+/=.~-]+)(?:\\[rn])*["'`‘’“”«»]*$/;
-const QUOTED_ON_ONE_SIDE = /^["'`].*[^"'`]$|^[^"'`].*["'`]$/;
+const STRAIGHT_QUOTE_AT_AN_END = /^["'`]|["'`]$/;
 
 /**
  * Takes off what shells, environment files and word processors leave around a secret: invisible characters, quotation
@@ -8,7 +8,8 @@ const QUOTED_ON_ONE_SIDE = /^["'`].*[^"'`]$|^[^"'`].*["'`]$/;
  */
 export function unwrapSecret(text: string): string {
   const trimmed = text.replace(PADDING, "");
-  return QUOTED_ON_ONE_SIDE.test(trimmed) ? trimmed : (WRAPPED.exec(trimmed)?.[1] ?? trimmed);
+  const isUnpaired = STRAIGHT_QUOTE_AT_AN_END.test(trimmed) && trimmed.at(0) !== trimmed.at(-1);
+  return isUnpaired ? trimmed : (WRAPPED.exec(trimmed)?.[1] ?? trimmed);
 }
 
 /** Whether a secret was given where its file's name belongs, so that an error must not repeat that name. */

@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import type { ClientSecurity, TlsOptions } from "../rpc/channel";
 import { parseToken } from "../rpc/token";
 import { readAuthorities, readKeyPair, readSetting } from "../server/security-files";
-import { decodeTextFile } from "../text";
+import { decodeTextFile, unquote } from "../text";
 import { CommandFailure } from "./failure";
 import { flag } from "./flags";
 
@@ -47,7 +47,7 @@ export function dialSecurity(flags: DialFlags): ClientSecurity {
 function tokenSource(file: string | undefined): (() => string) | undefined {
   if (file === undefined) {
     const text = process.env.UNANIM_TOKEN ?? "";
-    return text.trim() === "" ? undefined : () => parseToken("UNANIM_TOKEN", text);
+    return unquote(text) === "" ? undefined : () => parseToken("UNANIM_TOKEN", text);
   }
   const read = (): string => readSetting("token", file, decodeTextFile);
   read();

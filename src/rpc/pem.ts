@@ -12,6 +12,8 @@ export interface PemBlock {
 // Word processors turn hyphens into dashes, and YAML may fold a line in the middle of a label.
 const BOUNDARY = /[-\u2010-\u2015]{2,5}(BEGIN|END)\s+([A-Z0-9][A-Z0-9\s]{0,80})[-\u2010-\u2015]{2,5}/g;
 const LINE_END = /[\r\n\u0085\u2028\u2029]|\\[rn]/;
+/** In a quoted string with spelt-out line ends, YAML wraps anywhere, even within a BEGIN line. */
+const CONTINUATION = /\\\r?\n\s*(?:\\(?= ))?/g;
 const COMMENT = /^\s*(?:#|;|\/\/)/;
 /** What may stand before a block on its line: punctuation, or the name of a variable or a YAML key. */
 const LEAD_IN = /^(?:.*[=:])?[\s"'`‘’“”$,[|>\\-]*$/;
@@ -22,7 +24,8 @@ const SPACING = /\\{1,2}[rnt]|\\(?=[\s/])|[\s\u0085]/g;
  * The blocks of a text, however it was indented, folded or escaped. OpenSSL passes over what it cannot read, which
  * loses authorities in silence; this throws, with the line. Only a block that is commented out is passed over.
  */
-export function pemBlocks(text: string): PemBlock[] {
+export function pemBlocks(given: string): PemBlock[] {
+  const text = given.includes("-\\n") ? given.replace(CONTINUATION, "") : given;
   const blocks: PemBlock[] = [];
   const isFolded = !/[\r\n]/.test(text.trim());
   let open: { label: string; line: number; isComment: boolean } | undefined;
@@ -50,7 +53,7 @@ export function pemBlocks(text: string): PemBlock[] {
     position = index + boundary.length;
   }
   if (open && !open.isComment) throw cutShort(open);
-  const stump = /^[ \t]*-----B[A-Z -]*$/m.exec(text.slice(position));
+  const stump = /^[ \t]*(?:-----B[A-Z -]*$|-{1,5}(?![^]))/m.exec(text.slice(position));
   if (stump) throw new Error(`line ${lineAt(text, position + stump.index)}: the BEGIN line is cut short`);
   return blocks;
 }

@@ -80,7 +80,8 @@ function blocksOf(input: string | Uint8Array): PemBlock[] {
   if (/BEGIN [A-Z]/.test(text)) throw new Error("its BEGIN lines are commented out or damaged");
   if (bytes[0] === DER_SEQUENCE && /[^\P{Cc}\s]/u.test(bytes.toString("latin1", 0, 8))) return derBlocks(bytes);
   if (text.trim() === "") throw new NotPemError("it is empty");
-  const decoded = decodeBase64(text.trim().replace(/^["'‘“]|["'’”]$/g, ""));
+  const value = text.trim().replace(/^[\w.-]+(?:: +|=(?=[^=\s]))/, "");
+  const decoded = decodeBase64(value.replace(/^["'‘“]|["'’”]$/g, ""));
   if (decoded) return blocksOf(decoded);
   throw new NotPemError("it is not PEM or DER");
 }

@@ -30,7 +30,7 @@ describe("a token", () => {
   });
 
   test("keeps quotation marks that may be its own", async () => {
-    const tokens = [`'${token}`, `${token}'`];
+    const tokens = [`'${token}`, `${token}'`, `\`${token}'`];
     const lines = tokens.map((own) => `ops admin token:${own}`).join("\n");
     const { address } = await inProcess({ credentialsFile: fileWith(lines) });
     for (const own of tokens) expect(await caller(address, { token: own }).call("GetStatus")).toHaveProperty("role");

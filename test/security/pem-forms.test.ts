@@ -23,6 +23,8 @@ const FORMS = {
   "from an environment file": (pem) => `PEM="${escaped(pem)}"\n`,
   "from JSON": (pem) => JSON.stringify(pem.replaceAll("\n", "\r\n")).replaceAll("/", "\\/"),
   "as base64, from Kubernetes": (pem) => `${Buffer.from(pem).toString("base64")}\n`,
+  "as a line of a Kubernetes secret": (pem) => `  tls.crt: ${Buffer.from(pem).toString("base64")}\n`,
+  "as a wrapped YAML string": (pem) => `ca: "${escaped(pem).replaceAll(" ", "\\\n  \\ ")}"\n`,
   "as DER": (pem) => Buffer.concat(blocksIn(pem).map(derOf)),
 };
 
@@ -76,6 +78,7 @@ describeWithOpenssl("certificates and keys", () => {
     const cases = [
       ["ca", ca + cert.slice(0, 200), `line ${next}: .*no END line`],
       ["ca", `${ca}-----BEGIN CERT`, `line ${next}: .*cut short`],
+      ["ca", `${ca}---`, `line ${next}: .*cut short`],
       ["ca", cert.slice(0, 93) + ca, "line 1: .*no END line"],
       ["ca", ca + cert.slice(28), "line \\d+: .*no BEGIN line"],
       ["ca", `${ca}RETIRED ${cert}`, `line ${next}: .*text before BEGIN`],

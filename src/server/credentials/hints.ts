@@ -2,8 +2,12 @@ import type { Credentials } from "../credentials-file";
 import { isPlaceholderToken } from "./placeholders";
 import { certificateProof, tokenProof } from "./proofs";
 
+/** Strangers reach these patterns, so they are tried only on a short text. */
+const LONGEST_EXAMINED = 256;
+
 /** What is probably wrong with a token that is not on file, to follow the refusal. It never repeats the token. */
 export function tokenHint(credentials: Credentials, token: string): string {
+  if (token.length > LONGEST_EXAMINED) return "";
   if (isPlaceholderToken(token)) return ", which is a placeholder or a variable that was never expanded";
   if (/^sha256:/i.test(token)) return "; send the token, not its hash";
   if (/^(?:["']|bearer |token:)/i.test(token)) return "; send it without quotation marks or a prefix";

@@ -18,12 +18,13 @@ const VARIABLE = [
 
 /** What stands for a secret in a manual, or points to where one is kept. */
 const STAND_IN = [
-  /^(?:\[[A-Za-z_-]+\]|`.*`|[x*.-]+)$/i,
+  /^(?:\[[A-Za-z_-]+\]|`[\w./ -]+`|[x*.-]+)$/i,
   /^(?:[A-Z]+_)*(?:TOKEN|SECRET|PASSWORD)(?:_[A-Z]+)*$/,
   /^(?:please[_-]?)?(?:(?:change|replace)[_-]?(?:me|this|with)|placeholder|redacted)/i,
   /^(?:your|insert|paste|put|enter)[a-z_-]*(?:token|secret|password)[a-z_-]*$/i,
   /^[a-z_-]*(?:token|secret|password)[_-]?(?:goes[_-]?)?here$/i,
-  /^(?:(?:file:|@)?(?:\/run|\/etc|\/var|\.{1,2}|~)\/|file:\/|env:[A-Z_]+$|vault:\w+\/|(?:op|ref\+\w+):\/\/|arn:aws:|ENC\[)/,
+  /^(?:file:|@)?(?:\/run|\/etc|\/var|\.{1,2}|~)\/[\w./-]+$/,
+  /^(?:file:\/|env:[A-Z_]+$|vault:\w+\/|(?:op|ref\+\w+):\/\/|arn:aws:|ENC\[)/,
 ];
 
 /** Tokens that anyone could try: the samples of every edition of the manual, and what an unset variable prints. */
