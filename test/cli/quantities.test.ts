@@ -73,5 +73,5 @@ test("every flag of serve that names its unit takes that syntax", () => {
   const { options } = addServeFlags(new Command());
   const valuesOf = (unit, text) =>
     new Set(options.filter(({ long }) => long.endsWith(unit)).map((option) => option.parseArg(text, undefined)));
-  expect([valuesOf("-ms", "1m30s"), valuesOf("-bytes", "1MiB")]).toEqual([new Set([90_000]), new Set([2 ** 20])]);
+  expect([valuesOf("-ms", "1s500ms"), valuesOf("-bytes", "1MiB")]).toEqual([new Set([1500]), new Set([2 ** 20])]);
 });

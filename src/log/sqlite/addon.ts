@@ -1,5 +1,5 @@
+import { resolve } from "node:path";
 import Database from "better-sqlite3";
-import { packagePath } from "../../package-root";
 import { messageOf, oneLine } from "../../text";
 import { LogError } from "../errors";
 
@@ -17,7 +17,9 @@ export function loadAddon(): void {
 }
 
 function describe(problem: string): string {
-  const rebuild = `run "npm rebuild better-sqlite3" in ${packagePath()} under this Node.js`;
+  // npm may have put the addon in the node_modules of the application, above this package.
+  const project = resolve(require.resolve("better-sqlite3/package.json"), "../../..");
+  const rebuild = `run "npm rebuild better-sqlite3" in ${project} under this Node.js`;
   const node = `Node.js ${process.version} (${process.execPath})`;
   if (/NODE_MODULE_VERSION|did not self-register/.test(problem)) {
     return `SQLite was built for another Node.js than this one, ${node}. Use the one that installed Unanim, or ${rebuild}.`;
