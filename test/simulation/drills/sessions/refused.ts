@@ -32,6 +32,8 @@ export const anotherIdentity: SessionDrill = async (drill, start) => {
 export const anotherEpoch: SessionDrill = async (drill, start) => {
   const { deployment, setting } = drill;
   if (!(deployment instanceof StandbyPair)) return false;
+  // So that only the change of epoch can end the session.
+  Object.assign(setting.limits, { sessionGraceMs: 60_000 });
   const owner = await start("owner", [setting.databases[0]]);
   const migrateTo = async (server: LocalServer) => {
     await drill.expect("the standby is promotable", () => !deployment.unready());
