@@ -29,12 +29,18 @@ function complete(encoded: Buffer): Buffer {
   return Buffer.from(FileDescriptorProto.encode(file).finish());
 }
 
-/** Adds what protobuf.js leaves out: each field's name in JSON, and which fields were declared `optional`. */
+/** Mends what protobuf.js leaves out: fields' names in JSON, which fields are `optional`, and the names of map entries. */
 function completeMessage({ field: fields = [], oneofDecl = [], nestedType = [] }: IDescriptorProto): void {
   for (const field of fields) {
-    field.jsonName = field.name?.replace(/_(.)/g, (_, letter: string) => letter.toUpperCase());
+    field.jsonName = camelCase(field.name ?? "");
     const oneof = Object.hasOwn(field, "oneofIndex") ? oneofDecl[field.oneofIndex as number] : undefined;
     if (oneof?.name === `_${field.name}`) Object.assign(field, { proto3Optional: true });
+    const entry = nestedType.find(({ name, options }) => options?.mapEntry && name === field.typeName);
+    if (entry) field.typeName = entry.name = `${camelCase(`_${field.name}`)}Entry`;
   }
   nestedType.forEach(completeMessage);
+}
+
+function camelCase(name: string): string {
+  return name.replace(/_(.)/g, (_, letter: string) => letter.toUpperCase());
 }
