@@ -5,19 +5,26 @@ import { fromJsonBytes, toJsonBytes } from "../protocol/world";
 export const DECISION_TYPE = "unanim.decision";
 
 type StoredBranch = [id: string, resource: string, participantId: string, databaseId: string, receipt: string];
-type StoredDecision = [transactionId: string, label: string, begunAt: number, decidedAt: number, StoredBranch[]];
+type StoredDecision = [
+  transactionId: string,
+  label: string,
+  begunAt: number,
+  decidedAt: number,
+  branches: StoredBranch[],
+  sequence?: number,
+];
 
-function encodeDecision({ transactionId, label, begunAt, decidedAt, branches }: Decision): Uint8Array {
+function encodeDecision({ transactionId, sequence, label, begunAt, decidedAt, branches }: Decision): Uint8Array {
   const stored = branches.map((b): StoredBranch => [b.id, b.resource, b.participantId, b.databaseId, b.receipt]);
-  return toJsonBytes([transactionId, label, begunAt, decidedAt, stored] satisfies StoredDecision);
+  return toJsonBytes([transactionId, label, begunAt, decidedAt, stored, sequence] satisfies StoredDecision);
 }
 
 export function decodeDecision(bytes: Uint8Array): Decision {
-  const [transactionId, label, begunAt, decidedAt, stored] = fromJsonBytes(bytes) as StoredDecision;
+  const [transactionId, label, begunAt, decidedAt, stored, sequence] = fromJsonBytes(bytes) as StoredDecision;
   const branches = stored.map(([id, resource, participantId, databaseId, receipt]) => {
     return { id, resource, participantId, databaseId, receipt };
   });
-  return { transactionId, label, begunAt, decidedAt, branches };
+  return { transactionId, sequence, label, begunAt, decidedAt, branches };
 }
 
 export interface DecisionListener {

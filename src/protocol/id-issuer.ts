@@ -5,6 +5,8 @@ import { checkTransactionId } from "./requests";
 import type { World } from "./world";
 
 const ENCRYPTED_AT_ONCE = 128;
+/** Sweeps and operators' lists ask about the same ids again and again, and each costs ten calls into AES. */
+const MAX_CACHED = 32_768;
 
 /**
  * Hands out transaction ids, and reads the sequence number back from one. Whoever knows an id can join its transaction
@@ -12,6 +14,7 @@ const ENCRYPTED_AT_ONCE = 128;
  */
 export class IdIssuer {
   private readonly ciphers = new Map<string, IdCipher>();
+  private readonly decrypted = new Map<string, number>();
   private lastSequence = 0;
   /** The numbers of the next ids, last first. */
   private upcoming: number[] = [];
@@ -26,7 +29,7 @@ export class IdIssuer {
     const epochId = this.currentEpochId;
     const cipher = this.cipherOf(epochId);
     const sequence = ++this.lastSequence;
-    if (!cipher) return { id: formatTransactionId({ logId, epochId, sequence }), logId, epochId, sequence };
+    invariant(cipher !== undefined, "an epoch that begins transactions has a key for their ids");
     invariant(sequence <= cipher.capacity, "an epoch does not run out of ids");
     if (this.upcoming.length === 0) this.upcoming = cipher.encrypt(sequence, ENCRYPTED_AT_ONCE).reverse();
     const id = formatTransactionId({ logId, epochId, sequence: this.upcoming.pop() as number });
@@ -37,7 +40,11 @@ export class IdIssuer {
   read(transactionId: string): TransactionId {
     const parts = checkTransactionId(transactionId);
     const cipher = parts.logId === this.world.logId ? this.cipherOf(parts.epochId) : undefined;
-    return cipher ? { ...parts, sequence: cipher.decrypt(parts.sequence) } : parts;
+    if (!cipher) return parts;
+    const sequence = this.decrypted.get(transactionId) ?? cipher.decrypt(parts.sequence);
+    if (this.decrypted.size >= MAX_CACHED) this.decrypted.clear();
+    this.decrypted.set(transactionId, sequence);
+    return { ...parts, sequence };
   }
 
   /** For parts that `read` gave. */

@@ -219,7 +219,8 @@ export class PhaseOne {
     if (branches.length === 0) return this.phaseTwo.commit(transaction);
     const decidedAt = this.world.clock.wallClock();
     const begunAt = decidedAt - Math.round(now - transaction.begunAt);
-    this.world.storeDecision({ transactionId: transaction.id, label: transaction.label, begunAt, decidedAt, branches });
+    const { id: transactionId, sequence, label } = transaction;
+    this.world.storeDecision({ transactionId, sequence, label, begunAt, decidedAt, branches });
   }
 
   private expire(transaction: Transaction): void {

@@ -4,7 +4,7 @@ import { Agenda } from "./agenda";
 import { Delivery } from "./delivery";
 import type { Ledger } from "./ledger";
 import type { OwedRollbacks } from "./owed-rollbacks";
-import { type AcknowledgeRequest, checkName, findBranch, transactionIdOf } from "./requests";
+import { type AcknowledgeRequest, checkName, checkTransactionId, findBranch, transactionIdOf } from "./requests";
 import { Rollbacks } from "./rollbacks";
 import { canFinish, type Participant, type Roster } from "./roster";
 import {
@@ -73,7 +73,8 @@ export class PhaseTwo {
   recover(decision: Decision): void {
     const { transactionId: id, label, branches } = decision;
     const { clock } = this.world;
-    const { epochId, sequence } = this.ledger.history.ids.read(id);
+    const { epochId, sequence: plainSequence } = checkTransactionId(id);
+    const sequence = decision.sequence ?? plainSequence;
     const [now, wallNow] = [clock.now(), clock.wallClock()];
     const toMonotonic = (wallTime: number): number => now - Math.max(0, wallNow - wallTime);
     const begunAt = toMonotonic(decision.begunAt);

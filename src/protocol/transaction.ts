@@ -101,6 +101,8 @@ export interface Transaction extends Scheduled {
 /** The durable record that a transaction commits. Its times are on the wall clock. */
 export interface Decision {
   readonly transactionId: string;
+  /** Spares recovery the decryption of every id. Format 1 has none, and plain ids. */
+  readonly sequence?: number;
   readonly label: string;
   readonly begunAt: number;
   readonly decidedAt: number;

@@ -82,7 +82,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ],
   ],
   "a recovered commit is remembered under its encrypted number": [
-    ["protocol/phase-two.ts", "this.ledger.history.ids.read(id)", 'require("./ids").parseTransactionId(id)'],
+    ["protocol/phase-two.ts", "decision.sequence ?? plainSequence", "plainSequence"],
   ],
   "an id that is yet to be handed out reads as aborted": [
     ["protocol/history.ts", 'if (this.ids.isYetToCome(parts)) return { outcome: "unknown" };', ""],
