@@ -47,6 +47,7 @@ export const anotherEpoch: SessionDrill = async (drill, start) => {
 
   const resume = owner.process!.pause(60_000);
   owner.stream!.cut(() => 0.1);
+  await drill.pass(1, 100);
   await migrateTo(a);
   await migrateTo(b);
   resume();
