@@ -81,7 +81,7 @@ export function dialledAddress(typed: string, defaultPort = DEFAULT_PORT): strin
 export function advertisedAddress(typed: string, defaultPort = DEFAULT_PORT): string {
   const url = dialledAddress(typed, defaultPort);
   const { host } = parseAddress(url);
-  if (!isWildcard(host) && typed.includes(host)) return url;
+  if (typed.includes(host)) return url;
   throw new RangeError(`${quote(typed)} names no host that others can dial; give this host's name or address`);
 }
 

@@ -5,6 +5,7 @@ import {
   DEFAULT_HTTP_PORT,
   dialledAddress,
   formatAddress,
+  isWildcard,
   normalizeAddress,
   parseAddress,
 } from "../rpc/address";
@@ -22,6 +23,10 @@ export function readAddresses(options: CoordinatorOptions, warn: Warn): Addresse
   const standbyOf = read("--standby-of", options.standbyOf, dialledAddress);
   const listenOn = listen === undefined ? undefined : parseAddress(listen);
   const advertise = read("--advertise", options.advertise, (text) => advertisedAddress(text, listenOn?.port ?? 0));
+  // Not refused: a server whose clients all run on its own host works this way.
+  if (advertise !== undefined && isWildcard(parseAddress(advertise).host)) {
+    warn(`--advertise ${advertise} names no host that others can dial; give this host's name or address`);
+  }
 
   const hasTls = (options.tlsCertFile ?? options.tlsKeyFile) !== undefined;
   for (const [flag, url] of Object.entries({ "--listen": listen, "--http": http, "--advertise": advertise })) {

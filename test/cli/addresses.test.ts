@@ -34,9 +34,8 @@ test.each([
   [[7420], "HOST:PORT"],
 ])("%j cannot be dialled", (typed: any, why) => expect(() => parseAddressList(typed)).toThrow(why));
 
-test.each(["0.0.0.0:7420", "[::]:7420", "[0:0::0]:1", "::", "0:7420", ":7420", "a:0"])(
-  "%s cannot be advertised",
-  (typed) => expect(() => advertisedAddress(typed)).toThrow(/no host that others can dial|port 0/),
+test.each([":7420", "a:0"])("%s cannot be advertised", (typed) =>
+  expect(() => advertisedAddress(typed)).toThrow(/no host that others can dial|port 0/),
 );
 
 test("an address with a host and a port comes back letter for letter, so that no log looks migrated", () => {
@@ -96,6 +95,7 @@ describe("a server's addresses", () => {
 
   test.each([
     [{ advertise: "grpcs://proxy.example:443" }, "a proxy there must provide it"],
+    ...["0.0.0.0:7420", "[::]:7420", "[0:0::0]:1", "0:7420"].map((advertise) => [{ advertise }, "no host that others"]),
     [{ listen: "grpc://127.0.0.1:1", tlsCertFile: "c" }, "speaks only TLS"],
     [{ http: "http://127.0.0.1:1", tlsCertFile: "c" }, "speaks only TLS"],
   ])("%j is allowed, with a warning", (options, text) => {
