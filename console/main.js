@@ -1,4 +1,4 @@
-/* global AbortSignal, URL, document, fetch, location, setTimeout, window */
+/* global AbortSignal, URL, document, fetch, history, location, setTimeout, window */
 import { html, show } from "./dom.js";
 import {
   charts,
@@ -42,7 +42,7 @@ async function refresh() {
   document.body.classList.remove("stale");
   showVerdict(verdictOf(latest));
   show("server", serverLine(latest));
-  show("stuck", stuckCards(latest));
+  show("stuck", stuckCards(latest, wantedId()));
   show("figures", figures(latest));
   show("charts", charts(latest));
   // A standby knows of no transaction, which must not read as there being none.
@@ -80,7 +80,11 @@ async function poll() {
   }
 }
 
-search.addEventListener("input", lookUp);
+search.addEventListener("input", () => {
+  // Or else a click on the link that was followed last would change nothing.
+  if (location.hash !== "") history.replaceState(null, "", location.href.split("#")[0]);
+  void lookUp();
+});
 window.addEventListener("hashchange", followLink);
 followLink();
 void poll();

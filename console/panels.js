@@ -39,10 +39,11 @@ export function serverLine({ status }) {
   ];
 }
 
-export function stuckCards(overview) {
+/** The transaction that is looked up has its card already. */
+export function stuckCards(overview, lookedUpId) {
   const { transactions = [], next } = overview.stuck ?? {};
   return [
-    transactions.map((report) => transactionCard(report, overview, true)),
+    transactions.filter(({ id }) => id !== lookedUpId).map((report) => transactionCard(report, overview, true)),
     next &&
       html(
         "p",

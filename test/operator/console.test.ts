@@ -60,7 +60,7 @@ describeWithBrowser("the console", (open) => {
     await orders.answer(first);
     await reads("#found .waiting", 'waiting for "stock" to acknowledge the commit');
     await stock.answer(second);
-    await page.evaluate("location.hash = ''");
+    await page.fill("#search", "");
     await page.locator("#found article").waitFor({ state: "detached" });
 
     await page.click(`#finished a[href="#${id}"]`);

@@ -80,7 +80,7 @@ function phaseTwoSteps(branch: Branch, goneAt: number | undefined): Step[] {
   }
   if (!transaction.abort || vote === "no" || vote === "read-only") return [];
   return [
-    [finishedAt ?? goneAt, "rollback-deferred", "nobody acknowledged the rollback; it was left for later", branch],
+    [finishedAt ?? goneAt, "rollback-deferred", "had not acknowledged the rollback, which was left for later", branch],
   ];
 }
 
