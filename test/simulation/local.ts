@@ -27,6 +27,8 @@ export class LocalServer extends Server<Member> {
   peerUrl: string | undefined;
   /** Whether it is to create the log, should its disk be empty. */
   isFounder = true;
+  /** Its --expect-log. */
+  expectLog: string | undefined;
   /** Whether its present run was given --standby-of. */
   canFollow = false;
   private stall: Promise<void> | undefined;
@@ -41,6 +43,7 @@ export class LocalServer extends Server<Member> {
       this.canFollow = this.mayBeGivenStandbyOf();
       const member = new Member({
         ...context,
+        expectLog: this.expectLog,
         standbyOf: this.canFollow ? this.peerUrl : undefined,
         openStore: async () => this.storeOn(disk, process),
         openLog: (store, options) => TransactionLogger.openStore(store, { ...options, checkpointBytes }),

@@ -92,6 +92,21 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ["protocol/phase-two.ts", "return;\n        this.owedRollbacks.add(branch);", "return;"],
   ],
   "a rollback that is owed is not ordered again": [["protocol/protocol.ts", "this.owedRollbacks.tick();", ""]],
+  "a server that expects its log creates a new one": [
+    ["replication/open-role.ts", "if (state || isFirstStart)", "if (state)"],
+  ],
+  "a server that expects its log serves another": [
+    ["replication/open-role.ts", "if (state || isFirstStart)", "if (isFirstStart)"],
+  ],
+  "an empty standby that expects its log copies another": [
+    ["replication/following.ts", "head.identity !== context.expectLog", "false"],
+  ],
+  "a deposed primary's retired copy is restored": [
+    ["log/retired-copy.ts", "if (!wasDeposed(copy, head, epochs)) return;", "return;"],
+  ],
+  "a retired copy holds a decision that its standby lacks": [
+    ["replication/primary.ts", "coordinator.log\n      .flush()", "Promise.resolve()"],
+  ],
   "epochs have no random part": [["log/epoch-start.ts", "runtime.randomToken(6)", '"000000"']],
   "commits do not wait for the standby": [["replication/standby-gate.ts", "if (!needed) {", "if (true) {"]],
   "a restarted primary serves before its standby is level": [

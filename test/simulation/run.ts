@@ -9,6 +9,7 @@ import { Drill } from "./drills/drill";
 import { frozenOwner } from "./drills/frozen-owner";
 import { greedyCaller } from "./drills/greedy-caller";
 import { idleCheckpoint } from "./drills/idle-checkpoint";
+import { LOG_DRILLS } from "./drills/logs";
 import { owedRollback } from "./drills/owed-rollback";
 import { SESSION_DRILLS } from "./drills/sessions/index";
 import { slowOrder } from "./drills/slow-order";
@@ -31,6 +32,7 @@ const DRILLS = {
   "idle checkpoint": idleCheckpoint,
   "two leaders": twoLeaders,
   "closed after a move": closedAfterMove,
+  ...LOG_DRILLS,
   ...SESSION_DRILLS,
 };
 
