@@ -57,7 +57,9 @@ export async function simulate(world: World): Promise<void> {
   for (const host of [...deployment.servers, ...applications, ...strays]) host.start();
   const isReady = () => applications.every(({ isReady }) => isReady) && !deployment.unready?.();
   if (chance.happens(0.5)) {
-    const [name, run] = chance.pick(Object.entries(DRILLS));
+    // Only a cluster can have two leaders, and seldom does, so that drill gets more turns.
+    const drills = kind === "cluster" && chance.happens(0.25) ? { "two leaders": twoLeaders } : DRILLS;
+    const [name, run] = chance.pick(Object.entries(drills));
     const isHealthy = await world.runUntil(isReady, 3000);
     if (isHealthy && (await run(new Drill(setting, deployment, applications)))) world.note(`drill: ${name}`);
   }
