@@ -4,7 +4,7 @@ import { isLogError, LogError } from "./errors";
 import { decodeHead } from "./head";
 import type { LogStore } from "./store";
 
-const LOG_ID = /^[0-9a-v]{10}$/;
+const LOG_ID = /^[0-9a-z]{10}$/;
 
 export function parseLogId(text: string): string {
   const id = String(text).trim().toLowerCase();

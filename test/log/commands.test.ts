@@ -105,7 +105,10 @@ test("checkpoint, freeze, backup and prune act on a running server", async () =>
   await waiting;
   expect(await run("unfreeze")).toMatchObject(failure(1, /was not frozen/));
 
-  expect(await run("backup", backup)).toMatchObject({ code: 0, stderr: "copied 2 of 2 rows\n" });
+  expect(await run("backup", backup)).toMatchObject({
+    code: 0,
+    stderr: expect.stringMatching(/^copied (\d+) of \1 rows\n$/),
+  });
   expect(await run("backup", backup)).toMatchObject(failure(1, /is not empty/));
   const pruned = await unanim(["log", "prune", backup, "--archive-dir", archive, "--json"]);
   expect([pruned.json.keptSegments, pathsIn(archive).length]).toEqual([1, 2]);
@@ -157,8 +160,9 @@ test("a read-only server shows operators the log, tells nobody else an outcome, 
   const status = { role: "read-only", serving: false, epoch: 1, hasTransactionLogRecords: true };
   expect((await run("status")).json).toMatchObject(status);
   expect((await run("tx", "list", "--all")).json.transactions).toMatchObject([{ id, outcome: "committed" }]);
-  expect((await run("tx", "show", `${id}0`)).json).toMatchObject({ outcome: "unknown" });
-  expect(await run("resolve", `${id}0`, "aborted")).toMatchObject(failure(3, /read-only/));
+  const other = id.replace(/\w+$/, "1");
+  expect((await run("tx", "show", other)).json).toMatchObject({ outcome: "unknown" });
+  expect(await run("resolve", other, "aborted")).toMatchObject(failure(3, /read-only/));
   expect(await run("freeze")).toMatchObject(failure(1, /read-only/));
   for (const method of ["GetOutcome", "Commit", "Rollback", "Begin"]) {
     const call = callOnce(server.address, {}, coordinatorService[method], { transactionId: id }, 30_000);

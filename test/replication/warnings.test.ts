@@ -2,6 +2,7 @@ import { createServer } from "node:net";
 import pino from "pino";
 import { freePort } from "../../scripts/rig/ports";
 import { RepeatingWarnings } from "../../src/repeating-warnings";
+import { parseAddress } from "../../src/rpc/address";
 import { systemRuntime } from "../../src/runtime";
 import { onTestEnd } from "../support/cleanup";
 import { inProcess } from "../support/coordinator";
@@ -34,16 +35,15 @@ test("a warning is repeated ever more seldom, and a new cause is said at once", 
 
 test("a standby without its primary warns once, and again after the next loss", async () => {
   const { logger, logged } = recorder();
-  const port = await freePort();
-  const listen = `127.0.0.1:${port}`;
+  const listen = `127.0.0.1:${await freePort()}`;
   let attempts = 0;
-  const deadEnd = createServer((socket) => (attempts++, socket.resetAndDestroy())).listen(port, "127.0.0.1");
-  onTestEnd(() => deadEnd.close());
+  // As a proxy does whose server is gone. gRPC describes that in words that differ from one attempt to the next.
+  const proxy = createServer((socket) => (attempts++, socket.destroy())).listen(parseAddress(listen));
+  onTestEnd(() => proxy.close());
   const standby = await inProcess({ logger, standbyOf: listen });
   await until(() => attempts >= 8);
-  // A reset can strike a read, a write or the connect.
-  expect([1, 2, 3]).toContain(logged("the primary cannot be reached").length);
-  await new Promise((resolve) => deadEnd.close(resolve));
+  expect(logged("the primary cannot be reached")).toHaveLength(1);
+  await new Promise((resolve) => proxy.close(resolve));
   const primary = await inProcess({ listen });
   await untilLevel(primary, standby);
   const before = logged("the primary cannot be reached").length;

@@ -100,6 +100,12 @@ async function loseTheDisk() {
         await coordinator.start();
         await Promise.all(load);
       },
+      /** A running client keeps to the log that it first met, so only a new one attaches to a new log. */
+      async restartServices() {
+        await client.close();
+        const restarted = clientOf(coordinator.address, { sweepIntervalMs: 100, requestTimeoutMs: 60_000 });
+        await Promise.all(sides.map((side, index) => restarted.participant(SIDES[index], postgres(side.pool()))));
+      },
       /** Waits until the list of unknown transactions has all that are prepared. One that finished lately may be on it too. */
       listUnknown: () =>
         until(async () => {
@@ -149,7 +155,7 @@ test("without the operator's word, the archive's commits are finished, and the u
 test.each(["restored", "empty"])("on a log that is %s, prepared branches are listed and left", async (kind) => {
   const loss = await loseTheDisk();
   if (kind === "restored") await loss.restore();
-  await loss.serveAgain();
+  await Promise.all([loss.serveAgain(), kind === "empty" && loss.restartServices()]);
   const unknown = await loss.listUnknown();
   const prepared = await loss.prepared();
   const branchCount = (id) => prepared.filter((other) => other === id).length;
