@@ -83,8 +83,9 @@ test("a connection may ask for many pages in turn, but not far ahead of the answ
     socket.write(request("/healthz").repeat(4));
     await until(() => answers === asked);
   }
-  socket.write(request("/metrics").repeat(1000));
+  socket.write(request("/healthz").repeat(1000));
   await until(() => socket.destroyed, 4000);
+  expect(answers).toBe(20);
   await expectAlive(httpUrl);
 });
 

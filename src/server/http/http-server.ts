@@ -1,6 +1,5 @@
 import { createServer, type IncomingMessage, type RequestListener, type Server, type ServerResponse } from "node:http";
 import { createServer as createHttpsServer } from "node:https";
-import type { Socket } from "node:net";
 import { hostname } from "node:os";
 import { Refusal, type RefusalCode } from "../../refusal";
 import { type Address, formatAddress } from "../../rpc/address";
@@ -12,10 +11,10 @@ import type { Security } from "../security";
 import { admitRequest, isOwnHost } from "./access";
 import { limitConnections } from "./connection-limit";
 import { PageQueue } from "./page-queue";
+import { limitPipelining } from "./pipelining-limit";
 import { httpRoutes, type Page, type Route, type RouteContext } from "./routes";
 
 const MAX_CONNECTIONS = 512;
-/** Requests that one connection has sent ahead and whose answers it has not taken. */
 const MAX_PIPELINED_REQUESTS = 8;
 const SERVER_OPTIONS = {
   headersTimeout: 10_000,
@@ -64,17 +63,12 @@ export async function startHttpServer(address: Address, context: HttpContext): P
   const { security, logger, runtime, activity } = context;
   const queue = new PageQueue(runtime);
   const routes = httpRoutes(context, queue);
-  const unanswered = new WeakMap<Socket, number>();
   const withNames = { ...context, hostNames: [...context.hostNames, address.host, hostname()] };
   const server = createNodeServer(security, (request, response) => {
-    const { socket } = request;
-    const count = (change: number): void => void unanswered.set(socket, (unanswered.get(socket) ?? 0) + change);
-    if (unanswered.get(socket) === MAX_PIPELINED_REQUESTS) return void socket.destroy();
-    count(1);
-    response.once("finish", () => count(-1));
     void answer(withNames, routes, request).then((page) => send(response, page));
   });
   limitConnections(server, MAX_CONNECTIONS);
+  limitPipelining(server, MAX_PIPELINED_REQUESTS);
   server.timeout = IDLE_MS;
 
   const listener = new Listener(server, security, logger);
