@@ -128,6 +128,9 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
   "an idle checkpoint shares its builder with the next round": [
     ["log/batch-writer.ts", "round.builder.sibling()", "round.builder"],
   ],
+  "a probe moves the head": [["log/batch-writer.ts", "head.sequence - 1", "head.sequence"]],
+  "a probe that fails stops the log": [["log/batch-writer.ts", 'round.probeFailure.code === "fenced"', "true"]],
+  "a probe ignores another owner": [["log/batch-writer.ts", 'round.probeFailure.code === "fenced"', "false"]],
   "an idle log ignores the deletion of its files": [
     ["log/batch-writer.ts", "parts.store.onFailure?.((error) => this.stop(error));", ""],
   ],

@@ -12,6 +12,7 @@ import { idleCheckpoint } from "./drills/idle-checkpoint";
 import { LOG_DRILLS } from "./drills/logs";
 import { owedRollback } from "./drills/owed-rollback";
 import { SESSION_DRILLS } from "./drills/sessions/index";
+import { probedLog } from "./drills/probed-log";
 import { slowOrder } from "./drills/slow-order";
 import { twoLeaders } from "./drills/two-leaders";
 import { single } from "./local";
@@ -32,6 +33,7 @@ const DRILLS = {
   "idle checkpoint": idleCheckpoint,
   "two leaders": twoLeaders,
   "closed after a move": closedAfterMove,
+  "probed log": probedLog,
   ...LOG_DRILLS,
   ...SESSION_DRILLS,
 };

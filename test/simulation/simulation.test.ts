@@ -38,6 +38,7 @@ const MUST_FOLLOW = [
   ...[
     "greedy caller",
     "owed rollback",
+    "probed log",
     "frozen owner",
     "slow order",
     "deleted log",
