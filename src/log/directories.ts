@@ -1,8 +1,9 @@
-import { closeSync, fsyncSync, mkdirSync, openSync } from "node:fs";
+import { accessSync, closeSync, constants, fsyncSync, mkdirSync, openSync } from "node:fs";
 import { open } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
 import { hideConnectionStrings } from "../text";
 import { LogError } from "./errors";
+import { exists } from "./file-access";
 
 export function resolveDirectory(directory: string): string {
   if (typeof directory !== "string" || directory === "") {
@@ -35,6 +36,10 @@ export async function syncDirectoryAsync(directory: string): Promise<void> {
 
 /** Durably creates an absolute path and its parents, for their owner only. Returns the topmost one that was new. */
 export function createDirectory(directory: string): string | undefined {
+  let ancestor = directory;
+  while (!exists(ancestor) && ancestor !== dirname(ancestor)) ancestor = dirname(ancestor);
+  // A recursive mkdir reports a read-only file system as "no such file or directory".
+  if (ancestor !== directory) accessSync(ancestor, constants.W_OK);
   const topmost = mkdirSync(directory, { recursive: true, mode: 0o700 });
   if (topmost === undefined) return undefined;
   for (let path = directory; path.length >= topmost.length; path = dirname(path)) syncDirectory(dirname(path));
