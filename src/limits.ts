@@ -40,7 +40,7 @@ export const LIMITS = {
   maxUnknownBranches: { default: 10_000, bounds: "unknown branches listed for operators" },
   maxOwedRollbacks: { default: 10_000, bounds: "unacknowledged rollbacks that are listed and sent again" },
   maxAbortReasons: { default: 10_000, bounds: "recent aborts whose reason is remembered" },
-  maxRecentTransactions: { default: 10_000, bounds: "finished transactions whose timeline is kept" },
+  maxRecentTransactions: { default: 1000, bounds: "finished transactions whose timeline is kept" },
   maxRecentTransactionBytes: { default: 16 * MIB, bounds: "memory for those timelines, as estimated" },
   maxReplicationBufferBytes: { default: 64 * MIB, bounds: "batches kept for a standby that is catching up" },
   maxBackups: { default: 4, bounds: "backups in progress" },
