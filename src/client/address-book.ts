@@ -5,6 +5,7 @@ const FIRST_PAUSE_MS = 20;
 const LONGEST_PAUSE_MS = 1000;
 const FIRST_PATIENCE_MS = 1000;
 const LONGEST_PATIENCE_MS = 8000;
+const PATIENCE_WITH_UNFAVOURED_MS = 500;
 /** A frozen leader is replaced within this many tries, so patience, which only a slow one needs, grows after them. */
 const TRIES_PER_PATIENCE = 4;
 
@@ -13,6 +14,7 @@ export class AddressBook {
   /** Named by redirects, newest first. */
   private learned: string[] = [];
   private lastConnected: string | undefined;
+  private favoured: string | undefined;
   private readonly tried = new Set<string>();
   private readonly silences = new Map<string, number>();
   private redirectsThisRound = 0;
@@ -22,7 +24,7 @@ export class AddressBook {
 
   /** Undefined when the round is over. `preferred`, such as where a redirect points, goes first. */
   next(preferred?: string): string | undefined {
-    const url = this.follow(preferred) ?? this.known().find((known) => !this.tried.has(known));
+    const url = this.follow(preferred) ?? this.known().find((known) => this.mayDial(known));
     if (url !== undefined) this.tried.add(url);
     return url;
   }
@@ -39,10 +41,19 @@ export class AddressBook {
   /** When this connection ends, the others are tried first. */
   connected(url: string): void {
     this.lastConnected = url;
+    this.favoured = undefined;
     this.newRound();
     this.pauseMs = FIRST_PAUSE_MS;
     this.tried.add(url);
     this.silences.clear();
+  }
+
+  /**
+   * While a session waits to be resumed at `url`, silent addresses must not use up its grace. So `url` goes first, and
+   * again after each silence; the others get less patience, and none once they have been silent.
+   */
+  favour(url: string | undefined): void {
+    this.favoured = url;
   }
 
   /** Every address that is known, beginning with the one that served last. */
@@ -52,16 +63,23 @@ export class AddressBook {
 
   wasSilent(url: string): void {
     this.silences.set(url, (this.silences.get(url) ?? 0) + 1);
+    if (url === this.favoured) this.favoured = undefined;
+    if (this.favoured !== undefined) this.tried.delete(this.favoured);
   }
 
   /** How long to wait for this server's first word. */
   patienceMs(url: string): number {
+    if (this.favoured !== undefined && url !== this.favoured) return PATIENCE_WITH_UNFAVOURED_MS;
     const doublings = Math.floor((this.silences.get(url) ?? 0) / TRIES_PER_PATIENCE);
     return Math.min(FIRST_PATIENCE_MS * 2 ** doublings, LONGEST_PATIENCE_MS);
   }
 
+  private mayDial(url: string): boolean {
+    return !this.tried.has(url) && !(this.favoured !== undefined && this.silences.has(url));
+  }
+
   private follow(url: string | undefined): string | undefined {
-    if (url === undefined || this.tried.has(url) || this.redirectsThisRound >= MAX_LEARNED) return undefined;
+    if (url === undefined || !this.mayDial(url) || this.redirectsThisRound >= MAX_LEARNED) return undefined;
     try {
       parseAddress(url);
     } catch {
@@ -74,7 +92,7 @@ export class AddressBook {
 
   /** A silent server is the slowest to try, so it goes last. */
   private known(): string[] {
-    const isSilent = (url: string): number => Number(this.silences.has(url));
-    return [...this.listed, ...this.learned].sort((a, b) => isSilent(a) - isSilent(b));
+    const rank = (url: string): number => (url === this.favoured ? -1 : Number(this.silences.has(url)));
+    return [...this.listed, ...this.learned].sort((a, b) => rank(a) - rank(b));
   }
 }

@@ -18,6 +18,7 @@ import { type Handshake, LAST_CALL_ID, Stream, TICK_MS } from "./stream";
 /** The usual back-off would sleep through the end of a session's grace. */
 const LONGEST_PAUSE_IN_GRACE_MS = 100;
 const GOODBYE_WAIT_MS = 250;
+const RESUMED_TOO_LATE: Ending = { code: status.UNAVAILABLE, message: "the session was not resumed in time" };
 
 /** A stream that is cut, and whose session is resumed, is neither a `disconnected` nor a `connected`. */
 export interface ConnectionListener {
@@ -133,19 +134,20 @@ export class Connection {
     }));
   }
 
-  private endRound(preferred?: string): void {
+  private endRound(): void {
     // Waiting does not mend credentials, so the callers hear at once.
     const denial = this.problems.denial();
     if (denial) this.rejectAll(denial);
     const pauseMs = Math.min(this.addresses.newRound(), this.session ? LONGEST_PAUSE_IN_GRACE_MS : Infinity);
-    if (!this.closed) this.redial = this.settings.runtime.after(pauseMs, () => this.dialNext(preferred));
+    if (!this.closed) this.redial = this.settings.runtime.after(pauseMs, () => this.dialNext());
   }
 
   private established(url: string, handshake: Handshake): void {
     const { link, session: reply } = handshake;
-    if (reply?.resumed && !this.session?.resume(link, reply.received)) {
-      // This side has given the session up since it asked, or cannot repeat all that is missing. The next stream says so.
-      return this.fail({ code: status.UNAVAILABLE, message: "the session could not be resumed" });
+    if (reply?.resumed) {
+      const problem = this.session ? this.session.resume(link, reply.received) : RESUMED_TOO_LATE;
+      // The next stream tells the server that the session is given up.
+      if (problem) return this.fail(problem);
     }
     if (!reply?.resumed) this.loseSession();
     this.addresses.connected(url);
@@ -177,8 +179,9 @@ export class Connection {
     if (wasEstablished && !isSuspended) this.loseSession();
     if (!this.session) this.problems.report();
     // Only that server can resume the session. One that has gone silent has more likely been replaced.
-    if (isSuspended && !wasSilent) this.endRound(url);
-    else this.dialNext(ending.movedTo);
+    if (!isSuspended || wasSilent) return this.dialNext(ending.movedTo);
+    this.addresses.favour(url);
+    this.endRound();
   }
 
   private fail(ending: Ending): void {
@@ -191,6 +194,7 @@ export class Connection {
     if (!session) return;
     this.session = undefined;
     this.previousSessionId = session.id;
+    this.addresses.favour(undefined);
     session.close();
     // An answer must not count once its session is gone: a branch would believe that it is still registered.
     for (const item of this.pacer.takeWaiting()) if ("action" in item) this.listener?.command(item);

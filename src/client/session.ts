@@ -10,6 +10,19 @@ import { type Handshake, TICK_MS } from "./stream";
 
 const MAX_QUEUED_BYTES = 64 * 1024 * 1024;
 const MAX_KEPT_BYTES = 16 * 1024 * 1024;
+/** Each resume starts a new grace, so a message that always cuts its stream would block the session for ever. */
+const MAX_REPEATS = 20;
+
+const CANNOT_REPEAT: Ending = {
+  code: status.UNAVAILABLE,
+  message: "the session could not be resumed: the server lacks requests that this client no longer keeps",
+};
+const NEVER_ARRIVES: Ending = {
+  code: status.RESOURCE_EXHAUSTED,
+  message:
+    `the stream was cut ${MAX_REPEATS} times at the same request; ` +
+    "a proxy may limit the size of a stream, as nginx's client_max_body_size does",
+};
 
 const { requestSerialize } = coordinatorService.Exchange;
 
@@ -35,6 +48,8 @@ export class Session {
   /** Counted in ticks, so that a stall of this process gives up no session that the server still has. */
   private suspendedMs = 0;
   private serverSaidGoodbye = false;
+  /** The first message that the last resume repeated, and how many resumes in a row have begun with it. */
+  private repeated = { sequence: 0, times: 0 };
 
   constructor(
     { link, welcome: { maxMessageBytes, sessionGraceMs }, session }: Handshake,
@@ -103,13 +118,15 @@ export class Session {
     return { previousId: this.id, resume: true, attempt: ++this.attempts, received: this.resumable?.received };
   }
 
-  /** False if the server lacks something that is no longer kept here. */
-  resume(link: Link, serverReceived: number): boolean {
-    if (!this.resumable?.canResume(serverReceived)) return false;
+  /** Gives the problem, if the session cannot go on. */
+  resume(link: Link, serverReceived: number): Ending | undefined {
+    if (!this.resumable?.canResume(serverReceived)) return CANNOT_REPEAT;
+    if (serverReceived < this.resumable.sent && this.countRepeat(serverReceived + 1) > MAX_REPEATS)
+      return NEVER_ARRIVES;
     this.stream = link;
     this.resumable.resume(link, serverReceived);
     this.outbox.drain();
-    return true;
+    return undefined;
   }
 
   /** Says whether there was anybody to tell. The server answers by ending the stream. */
@@ -121,5 +138,10 @@ export class Session {
 
   close(): void {
     this.outbox.close();
+  }
+
+  private countRepeat(sequence: number): number {
+    if (sequence !== this.repeated.sequence) this.repeated = { sequence, times: 0 };
+    return ++this.repeated.times;
   }
 }

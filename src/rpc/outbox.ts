@@ -1,7 +1,9 @@
 import type { Runtime } from "../runtime";
 import type { Link } from "./transport";
 
-const MAX_ITEMS_PER_MESSAGE = 1000;
+const MAX_ITEMS_PER_MESSAGE = 250;
+/** A message that is cut short is repeated whole, so a large one may never pass a proxy's limit or a slow network. */
+const MAX_BATCH_BYTES = 32 * 1024;
 
 export interface OutboxOptions<Item> {
   readonly runtime: Runtime;
@@ -15,7 +17,7 @@ export interface OutboxOptions<Item> {
   overflowed(): void;
 }
 
-/** Packs all that one turn of the event loop has to say into one message, and holds messages while the link is full. */
+/** Packs all that one turn of the event loop has to say into few messages, and holds them while the link is full. */
 export class Outbox<Item> {
   private items: Item[] = [];
   private held: Buffer[] = [];
@@ -67,7 +69,8 @@ export class Outbox<Item> {
   private pack(items: Item[]): void {
     if (this.closed) return;
     const message = this.options.encode(items);
-    if (message.length <= this.options.maxMessageBytes) return this.send(message);
+    const maxBytes = Math.min(this.options.maxMessageBytes, items.length === 1 ? Infinity : MAX_BATCH_BYTES);
+    if (message.length <= maxBytes) return this.send(message);
     if (items.length === 1) return this.options.tooLarge(items[0] as Item, message.length);
     this.pack(items.slice(0, items.length >> 1));
     this.pack(items.slice(items.length >> 1));

@@ -32,6 +32,10 @@ export class ResumableLink {
     return this.lastReceived;
   }
 
+  get sent(): number {
+    return this.lastSent;
+  }
+
   /** The peer is keeping messages that it could drop. Any message tells it so, even a ping. */
   get owesConfirmation(): boolean {
     return this.lastConfirmed < this.lastReceived;

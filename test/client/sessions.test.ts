@@ -69,6 +69,22 @@ test("a session that is not resumed in time is lost to both sides, and the next 
   expect(orders.store.committed).toEqual([2]);
 });
 
+test("addresses that are silent do not use up the grace", async () => {
+  const server = await inProcess();
+  const port = Number(server.address.split(":")[1]);
+  const [proxy, ...silent] = [await proxyTo(port), await proxyTo(port), await proxyTo(port)];
+  for (const each of silent) each.blackHole();
+  const client = clientOf([proxy, ...silent].map((each) => `127.0.0.1:${each.port}`));
+  const orders = await memoryParticipant(client, "orders");
+  await client.transaction(async () => {
+    await orders.branch(put(1), { holdOpen: true });
+    // The first try to resume fails too, as while a proxy restarts.
+    void proxy.when("to-server", "PRI * HTTP/2.0", (connection) => connection.cut());
+    proxy.cut();
+  });
+  expect([orders.store.committed, client.errors]).toEqual([[1], []]);
+});
+
 test("a client that closes says goodbye, so its session takes no place from another", async () => {
   const limits = { sessionGraceMs: 60_000, maxSuspendedSessions: 1 };
   const { server, metric } = await behindProxy({ limits });

@@ -36,6 +36,8 @@ class End {
 export class Network {
   repeatRate = 0;
   backPressureRate = 0;
+  /** By host: a proxy cuts its stream rather than pass on a longer message. */
+  readonly maxRequestBytes = new Map<string, number>();
   private readonly servers = new Map<string, { process: Process; accept: Accept }>();
   private readonly streams = new Set<Stream>();
   private readonly blockedUntil = new Map<string, number>();
@@ -167,6 +169,10 @@ export class Stream {
   private send(from: End, to: End, message: Buffer): boolean {
     if (!from.open) return false;
     const { world, repeatRate, backPressureRate } = this.network;
+    if (message.length > (this.network.maxRequestBytes.get(from.host) ?? Infinity)) {
+      this.cut(() => this.network.delayMs(from.host, to.host));
+      return true;
+    }
     const describe = from === this.client ? this.service.describeRequest : this.service.describeResponse;
     const deliver = () => {
       world.witness(message);

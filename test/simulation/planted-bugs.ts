@@ -214,6 +214,10 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
   "a resumed session still expires": [["server/exchange-session.ts", "this.context.sessions.resumed(this);", ""]],
   "a server's grace never runs out": [["server/exchange-session.ts", "this.context.sessions.suspended(this);", ""]],
   "a client's grace never runs out": [["client/session.ts", "(this.suspendedMs += TICK_MS) <= this.graceMs", "true"]],
+  "silent addresses use up the grace": [["client/connection.ts", "this.addresses.favour(url);", ""]],
+  "a request that cuts its stream is repeated for ever": [
+    ["client/session.ts", "return ++this.repeated.times;", "return 0;"],
+  ],
   "a client keeps its branches when its session was not resumed": [
     ["client/connection.ts", "if (!reply?.resumed) this.loseSession();", ""],
   ],

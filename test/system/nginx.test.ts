@@ -52,11 +52,14 @@ async function expectNoAbort({ nginx, metric }, options, disturb) {
   expect(await metric("unanim_open_transactions")).toBe(0);
 }
 
+const plain =
+  (directives = "") =>
+  ({ port }, address) =>
+    `server { listen 127.0.0.1:${port} http2; location / { grpc_pass ${address}; ${directives} } }`;
+
 describeNeeding("nginx", nginxInstalled, "behind nginx", () => {
   test("at its defaults, 20 reloads under load abort nothing", async () => {
-    const site = await behindNginx(
-      ({ port }, address) => `server { listen 127.0.0.1:${port} http2; location / { grpc_pass ${address}; } }`,
-    );
+    const site = await behindNginx(plain());
     await expectNoAbort(site, {}, async () => {
       for (let reloads = 0; reloads < RELOADS; reloads++) await sleep(200).then(() => site.nginx.reload());
       // An old worker keeps its streams until they reach 1 MB, or until gRPC's next keepalive, 10 s later.
@@ -64,6 +67,22 @@ describeNeeding("nginx", nginxInstalled, "behind nginx", () => {
       await until(async () => (await site.resumes()) >= before + 2);
     });
   }, 120_000);
+
+  test("a burst that is larger than its limit on a request gets through", async () => {
+    const { nginx, resumes } = await behindNginx(plain("client_max_body_size 100k;"));
+    const client = clientOf(`127.0.0.1:${nginx.port}`);
+    await Promise.all(Array.from({ length: 1000 }, () => client.transaction(() => {}, { label: "x".repeat(250) })));
+    expect(await resumes()).toBeGreaterThan(1);
+    expect(client.errors).toEqual([]);
+  });
+
+  test("a request that it never lets through fails with the likely cause, and does not block the client", async () => {
+    const { nginx } = await behindNginx(plain("client_max_body_size 2k;"));
+    const client = clientOf(`127.0.0.1:${nginx.port}`, { requestTimeoutMs: 1000 });
+    await expect(client.begin({ label: "x".repeat(3000) })).rejects.toMatchObject({ code: "UNAVAILABLE" });
+    await until(() => client.errors.some(({ message }) => message.includes("a proxy may limit the size")));
+    await client.transaction(() => {});
+  });
 
   describeWithOpenssl("with deploy/nginx.conf", () => {
     test("20 reloads that each cut every stream abort nothing", async () => {

@@ -1,5 +1,6 @@
 import { clientGivesUp, serverGivesUp } from "./grace";
 import { cutStreams } from "./cuts";
+import { oversizedRequest, silentAddresses } from "./proxies";
 import { anotherEpoch, anotherIdentity, anotherLog } from "./refused";
 import { withOwnService } from "./service";
 
@@ -7,6 +8,8 @@ export const SESSION_DRILLS = {
   "cut streams": withOwnService(cutStreams),
   "server's grace runs out first": withOwnService(serverGivesUp),
   "client's grace runs out first": withOwnService(clientGivesUp),
+  "silent addresses in the grace": withOwnService(silentAddresses),
+  "request that no stream lets through": withOwnService(oversizedRequest),
   "resume by another identity": withOwnService(anotherIdentity),
   "resume in another epoch": withOwnService(anotherEpoch),
   "server with another log": withOwnService(anotherLog),

@@ -13,8 +13,8 @@ export const AFTER_GRACE_MS = GRACE_MS * 2;
 export class DrillService extends Application {
   override hasSessions = true;
 
-  constructor(drill: Drill, name: string, databases: Database[]) {
-    const urls = drill.deployment.servers.map(({ name }) => name);
+  constructor(drill: Drill, name: string, databases: Database[], otherUrls: string[] = []) {
+    const urls = [...drill.deployment.servers.map(({ name }) => name), ...otherUrls];
     super(drill.setting, name, urls, databases, []);
   }
 
@@ -23,7 +23,7 @@ export class DrillService extends Application {
   }
 }
 
-type StartService = (name: string, databases: Database[]) => Promise<DrillService>;
+type StartService = (name: string, databases: Database[], otherUrls?: string[]) => Promise<DrillService>;
 export type SessionDrill = (drill: Drill, start: StartService) => Promise<boolean>;
 
 /** What a session promises holds at the default limits, so the drill runs with those, on services that start under them. */
@@ -34,8 +34,8 @@ export function withOwnService(run: SessionDrill): (drill: Drill) => Promise<boo
     const chosen = { ...limits };
     const services: DrillService[] = [];
     Object.assign(limits, resolveLimits({ retentionMs: chosen.retentionMs }));
-    const hasRun = await run(drill, async (name, own) => {
-      const service = new DrillService(drill, name, own);
+    const hasRun = await run(drill, async (name, own, otherUrls) => {
+      const service = new DrillService(drill, name, own, otherUrls);
       services.push(service);
       service.start();
       await drill.wait(
