@@ -24,7 +24,7 @@ function framed(message) {
   const bytes = replicationService.Follow.responseSerialize(message);
   return Buffer.concat([Buffer.from([0, 0, 0, 0, bytes.length]), bytes]);
 }
-const HEAD = '"format":1';
+const HEAD = '"format":';
 /** The start of an acknowledgement of a sequence number under 128. */
 const APPLIED = Buffer.from([0, 0, 0, 6, 0x22, 4, 8]);
 
