@@ -25,6 +25,7 @@ export class Readiness {
   private lastHead: Head | undefined;
   private quietSince = 0;
   private wasWritable = true;
+  private wasReady = false;
 
   constructor(
     private readonly seat: Seat,
@@ -38,7 +39,7 @@ export class Readiness {
       directory && logUrl === undefined && !readOnly ? new ScratchFile(directory) : undefined;
     this.logFile = scratchIn(data);
     this.archiveFile = scratchIn(archiveDir);
-    seat.onChange(() => this.announce());
+    seat.onChange(() => this.review());
   }
 
   /** Why this server is not ready, or undefined if it is. It names no path or address, since anyone may read it. */
@@ -68,7 +69,7 @@ export class Readiness {
     return now - Math.min(...starts.map((startedAt) => startedAt ?? now));
   }
 
-  /** Called when `refusal` may have come or gone. */
+  /** Called when `refusal` has come or gone. */
   onChange(listener: () => void): void {
     this.listeners.push(listener);
   }
@@ -80,8 +81,8 @@ export class Readiness {
     await Promise.allSettled([this.logFile?.open(), this.archiveFile?.open()]);
     this.quietSince = this.runtime.now();
     this.timer = every(this.runtime, CHECK_MS, () => {
+      this.review();
       this.probeIfIdle();
-      this.noteChange();
     });
   }
 
@@ -104,12 +105,6 @@ export class Readiness {
   private probeIfIdle(): void {
     const { log, logFile, archiveFile } = this;
     const now = this.runtime.now();
-    if (log?.flushedHead !== this.lastHead) {
-      // A real write has gone all the way, which is better proof than any probe.
-      this.lastHead = log?.flushedHead;
-      this.logProbe.failure = this.archiveProbe.failure = undefined;
-      this.quietSince = now;
-    }
     if (now - this.quietSince < IDLE_MS || !this.isProbed || log?.frozenSince !== undefined) return;
     this.quietSince = now;
     if (logFile) this.logProbe.run(() => logFile.write());
@@ -117,7 +112,22 @@ export class Readiness {
     if (log && archiveFile) this.archiveProbe.run(() => archiveFile.write());
   }
 
-  private noteChange(): void {
+  private review(): void {
+    const head = this.log?.flushedHead;
+    if (head !== this.lastHead) {
+      // A real write has gone all the way, which is better proof than any probe.
+      this.lastHead = head;
+      this.logProbe.failure = this.archiveProbe.failure = undefined;
+      this.quietSince = this.runtime.now();
+    }
+    this.logChange();
+    const isReady = this.refusal === undefined;
+    if (isReady === this.wasReady) return;
+    this.wasReady = isReady;
+    for (const listener of this.listeners) listener();
+  }
+
+  private logChange(): void {
     const problem = this.writeProblem;
     if (this.wasWritable === (problem === undefined)) return;
     this.wasWritable = problem === undefined;
@@ -125,7 +135,6 @@ export class Readiness {
     const cause = failure === undefined ? this.standbyProblem() : messageOf(failure);
     if (problem) this.logger.error({ problem, cause }, "the log cannot be written");
     else if (this.isProbed) this.logger.info("the log can be written again");
-    this.announce();
   }
 
   private problemOf({ startedAt, failure }: Probe, target: string): string | undefined {
@@ -141,9 +150,5 @@ export class Readiness {
 
   private hangsSince(startedAt: number): string {
     return `has not finished after ${Math.floor((this.runtime.now() - startedAt) / 1000)} s`;
-  }
-
-  private announce(): void {
-    for (const listener of this.listeners) listener();
   }
 }
