@@ -36,7 +36,7 @@ export function resolveSettings(options: ConnectOptions, runtime: Runtime): Sett
     else processWarning(message);
   };
   CONNECT_OPTIONS.check(options, warn);
-  if (typeof options.tls === "object") TLS_OPTIONS.check(options.tls, warn);
+  if (typeof options.tls === "object" && !ArrayBuffer.isView(options.tls)) TLS_OPTIONS.check(options.tls, warn);
   return {
     runtime,
     requestTimeoutMs: duration("requestTimeoutMs", options.requestTimeoutMs) ?? 10_000,

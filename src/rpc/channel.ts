@@ -1,16 +1,23 @@
+import type { X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import { checkServerIdentity } from "node:tls";
+import { isPromise } from "node:util/types";
 import {
   type ChannelCredentials,
   Client,
   type ClientOptions,
   credentials,
+  InterceptingCall,
+  type Interceptor,
   Metadata,
   type MethodDefinition,
 } from "@grpc/grpc-js";
 import { Refusal } from "../refusal";
 import { messageOf } from "../text";
 import { formatAddress, isLoopback, parseAddress } from "./address";
+import { dateProblem } from "./certificate-text";
+import { ContentCache } from "./content-cache";
+import { blameCertificate } from "./dial-failure";
 import { joinPem, keyPair, NotPemError, parseCertificates, parsePrivateKey } from "./tls-material";
 import { parseToken } from "./token";
 
@@ -54,6 +61,14 @@ const CHANNEL_OPTIONS: ClientOptions = {
   "grpc.enable_channelz": 0,
 };
 
+interface TlsCredentials {
+  readonly channel: ChannelCredentials;
+  /** This client's own certificate. */
+  readonly shown: X509Certificate | undefined;
+}
+
+const recentCredentials = new ContentCache<TlsCredentials>();
+
 /** Close the client when done. */
 export function openChannel(url: string, security: ClientSecurity, options: ClientOptions = {}): Channel {
   const address = parseAddress(url);
@@ -75,7 +90,12 @@ export function openChannel(url: string, security: ClientSecurity, options: Clie
   const serverName = tls.serverName ?? address.host;
   // grpc-js names the host in the handshake, where Node deprecates a numeric address. It is still the one verified.
   const handshakeName = { "grpc.ssl_target_name_override": isIP(serverName) ? "numeric-address.invalid" : serverName };
-  const client = new Client(target, tlsCredentials(tls, serverName), {
+  const { channel, shown } = recentCredentials.get([tls.ca, tls.cert, tls.key, serverName], () =>
+    tlsCredentials(tls, serverName),
+  );
+  const problem = shown && dateProblem(shown);
+  const client = new Client(target, channel, {
+    interceptors: problem === undefined ? [] : [explainingHangUps(problem)],
     ...CHANNEL_OPTIONS,
     ...handshakeName,
     ...options,
@@ -83,14 +103,30 @@ export function openChannel(url: string, security: ClientSecurity, options: Clie
   return { client, metadata };
 }
 
+/** The dial is still tried with a certificate that is out of date, since a server may not ask for one. */
+function explainingHangUps(problem: string): Interceptor {
+  return (options, nextCall) =>
+    new InterceptingCall(nextCall(options), {
+      start: (metadata, _listener, next) =>
+        next(metadata, {
+          onReceiveStatus: (status, pass) => pass({ ...status, details: blameCertificate(status.details, problem) }),
+        }),
+    });
+}
+
 /** A function asks for TLS, whatever it returns. */
 function tlsOf({ tls }: ClientSecurity, addressWantsTls: boolean): TlsOptions | undefined {
   if (!tls && !addressWantsTls) return undefined;
-  const chosen = typeof tls === "function" ? tls() : tls;
+  const chosen: unknown = typeof tls === "function" ? tls() : tls;
+  // Each would pass for empty settings, which trust the public authorities in place of the ones that were meant.
+  if (isPromise(chosen) || ArrayBuffer.isView(chosen) || (typeof chosen === "string" && /BEGIN /.test(chosen))) {
+    const form = "tls must be true, an object such as { ca }, or a function that returns one without a promise";
+    throw new Refusal("UNAUTHENTICATED", `the TLS settings cannot be used: ${form}`);
+  }
   return typeof chosen === "object" && chosen !== null ? chosen : {};
 }
 
-function tlsCredentials(tls: TlsOptions, serverName: string): ChannelCredentials {
+function tlsCredentials(tls: TlsOptions, serverName: string): TlsCredentials {
   const read = <Value>(name: "ca" | "key" | "cert", parse: (input: string | Buffer) => Value): Value | undefined => {
     const input = tls[name];
     try {
@@ -110,9 +146,10 @@ function tlsCredentials(tls: TlsOptions, serverName: string): ChannelCredentials
     ];
     if (!cert !== !key) throw new Error("tls.cert and tls.key go together; one text may be given for both");
     const pair = cert && key && keyPair(cert, key);
-    return credentials.createSsl(bytes(ca && joinPem(ca)), bytes(pair?.key), bytes(pair?.cert), {
+    const channel = credentials.createSsl(bytes(ca && joinPem(ca)), bytes(pair?.key), bytes(pair?.cert), {
       checkServerIdentity: (_dialled, certificate) => checkServerIdentity(serverName, certificate),
     });
+    return { channel, shown: pair && parseCertificates(pair.cert)[0]?.x509 };
   } catch (error) {
     throw new Refusal("UNAUTHENTICATED", `the TLS settings cannot be used: ${messageOf(error)}`);
   }

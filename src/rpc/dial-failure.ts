@@ -20,7 +20,7 @@ const CAUSES: readonly (readonly [RegExp, string])[] = [
     "it needs a client certificate; give --client-cert and --client-key, or tls.cert and tls.key",
   ],
   [
-    /alert (unknown ca|bad certificate)/,
+    /alert (unknown ca|bad certificate|certificate expired)/,
     "it does not accept this client's certificate; see the server's --tls-client-ca",
   ],
   [/disconnected before secure TLS/, `${HUNG_UP}, before the TLS handshake had ended`],
@@ -50,6 +50,12 @@ export function explainDialFailure(details: string): string {
   const advice = ADVICE.find(([sign]) => sign.test(said))?.[1];
   if (advice) return `${said.replace(/[:;\s]+$/, "")}; ${advice}`;
   return CAUSES.find(([sign]) => sign.test(said))?.[1] ?? said;
+}
+
+/** A server hangs up on a client certificate that is out of date, so only the client can name that cause. */
+export function blameCertificate(details: string, problem: string): string {
+  if (progressOf(details) !== "hung up") return details;
+  return `No connection established. Last error: ${HUNG_UP}; this client's certificate ${problem}`;
 }
 
 /** How far a call got that ended with UNAVAILABLE and these details. */

@@ -1,4 +1,5 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
+import { ContentCache } from "./content-cache";
 import { decodeBase64, type PemBlock, pemBlocks, toPem } from "./pem";
 
 const CERTIFICATE = /^(?:X509 |TRUSTED )?CERTIFICATE$/;
@@ -25,8 +26,14 @@ export interface Certificate {
 /** Thrown for input that is in no known format, such as a file's name. */
 export class NotPemError extends Error {}
 
+const parsed = new ContentCache<readonly Certificate[]>();
+
 /** At least one, in the order given. */
-export function parseCertificates(input: string | Uint8Array): Certificate[] {
+export function parseCertificates(input: string | Uint8Array): readonly Certificate[] {
+  return parsed.get([input], () => readCertificates(input));
+}
+
+function readCertificates(input: string | Uint8Array): Certificate[] {
   const blocks = blocksOf(input);
   const certificates = blocks.filter(({ label }) => CERTIFICATE.test(label));
   if (blocks.some(({ label }) => label === "PKCS7") && certificates.length === 0) {

@@ -59,7 +59,6 @@ export class Listener {
       logger.debug({ peer: socket.remoteAddress, problem: messageOf(error) }, "a TLS handshake failed");
       socket.destroy();
     });
-    server.on("secureConnection", (socket) => security.noteHandshake(socket));
     let authorities = fingerprintsIn(security.tls?.ca);
     security.onReload(() => {
       server.setSecureContext(security.tls ?? {});

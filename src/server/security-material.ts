@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
 import { messageOf } from "../text";
+import { authoritiesProblem, chainRegression } from "./certificate-checks";
 import { checkNotCutShort, type Credentials, parseCredentials } from "./credentials-file";
 import { readAuthorities, readKeyPair, readSetting, type ServerTls, type TlsFiles } from "./security-files";
-import { authoritiesProblem, chainRegression } from "./tls/checks";
 
 export interface MaterialFiles extends TlsFiles {
   readonly credentialsFile?: string;
@@ -36,7 +36,7 @@ export function loadMaterial(files: MaterialFiles): Material {
  * The credentials and the client authorities each take effect by themselves, so that no other file can hold up a
  * revocation. The server's certificate revokes nobody, and changes only if every file is good.
  */
-export function reloadMaterial(files: MaterialFiles, inUse: Material, dialledNames: readonly string[]): Reloaded {
+export function reloadMaterial(files: MaterialFiles, inUse: Material, ownHost: string | undefined): Reloaded {
   const problems: string[] = [];
   const attempt = <Value>(read: () => Value, otherwise: Value): Value => {
     try {
@@ -53,7 +53,7 @@ export function reloadMaterial(files: MaterialFiles, inUse: Material, dialledNam
 
   const ca = attempt(() => renewAuthorities(files, tls), tls.ca);
   if (ca !== tls.ca) applied.push("client authorities");
-  const renewed = attempt(() => renewKeyPair(files, tls, dialledNames), tls);
+  const renewed = attempt(() => renewKeyPair(files, tls, ownHost), tls);
   return { material: { tls: { ...(problems.length === 0 ? renewed : tls), ca }, credentials }, problems, applied };
 }
 
@@ -69,10 +69,10 @@ function loadTls({ tlsCertFile, tlsKeyFile, tlsClientCaFile }: TlsFiles): Server
   };
 }
 
-function renewKeyPair({ tlsCertFile, tlsKeyFile }: TlsFiles, inUse: ServerTls, names: readonly string[]): ServerTls {
+function renewKeyPair({ tlsCertFile, tlsKeyFile }: TlsFiles, inUse: ServerTls, ownHost?: string): ServerTls {
   if (tlsCertFile === undefined || tlsKeyFile === undefined) return inUse;
   const pair = readKeyPair(tlsCertFile, tlsKeyFile);
-  const problem = chainRegression(inUse.cert, pair.cert, names);
+  const problem = chainRegression(inUse.cert, pair.cert, ownHost);
   if (problem !== undefined) throw new Error(`cannot use the certificate file ${tlsCertFile}: ${problem}`);
   return { ...inUse, ...pair };
 }

@@ -1,19 +1,25 @@
 import type { X509Certificate } from "node:crypto";
-import type { PeerCertificate, TLSSocket } from "node:tls";
+import type { PeerCertificate } from "node:tls";
 import type { Logger } from "pino";
 import { Refusal } from "../refusal";
 import { type Address, formatAddress, isLoopback, parseAddress } from "../rpc/address";
+import { subjectOf } from "../rpc/certificate-text";
+import { authoritiesProblem, chainProblem, droppedNames } from "./certificate-checks";
 import { commonNameHint, tokenHint } from "./credentials/hints";
 import { certificateProof, tokenProofs } from "./credentials/proofs";
 import { ANYONE, type Identity } from "./identity";
 import { certificatesIn, type ServerTls } from "./security-files";
 import { loadMaterial, type Material, type MaterialFiles, reloadMaterial } from "./security-material";
-import { authoritiesProblem, chainProblem, covers, subjectOf } from "./tls/checks";
-import { DialledNames } from "./tls/dialled-names";
 
 export interface SecurityOptions extends MaterialFiles {
   /** Allows listening beyond loopback without TLS and credentials. */
   readonly insecure?: boolean;
+}
+
+interface ServerContext {
+  readonly listen?: string;
+  readonly advertise?: string;
+  readonly logger?: Logger;
 }
 
 /** What a caller has shown. */
@@ -38,12 +44,7 @@ export class Security {
   private material: Material;
   private readonly reloadListeners = new Set<() => void>();
 
-  private readonly dialled = new DialledNames((name) => {
-    const [own] = certificatesIn(this.tls?.cert);
-    return own !== undefined && covers(own, name);
-  });
-
-  constructor(private readonly options: SecurityOptions & { readonly advertise?: string; readonly logger?: Logger }) {
+  constructor(private readonly options: SecurityOptions & ServerContext) {
     this.material = loadMaterial(options);
     this.warnOfUnusableCertificates();
   }
@@ -112,19 +113,16 @@ export class Security {
     );
   }
 
-  /** Notes the name that a client dialled, which a renewed certificate must then cover too. */
-  noteHandshake(socket: TLSSocket): void {
-    this.dialled.note(socket);
-  }
-
   /**
    * Reads the files again. If any is bad or would make things worse, this throws with the reasons, but only after it
    * has put into use what may revoke somebody: see `reloadMaterial`. The error's `isPartial` says if it did.
    */
   reload(): void {
-    const { advertise } = this.options;
-    const names = new Set([...this.dialled.names, ...(advertise === undefined ? [] : [parseAddress(advertise).host])]);
-    const { material, problems, applied } = reloadMaterial(this.options, this.material, [...names]);
+    const { listen, advertise = listen, logger } = this.options;
+    const ownHost = advertise === undefined ? undefined : parseAddress(advertise).host;
+    const { material, problems, applied } = reloadMaterial(this.options, this.material, ownHost);
+    const names = this.tls && material.tls ? droppedNames(this.tls.cert, material.tls.cert) : [];
+    if (names.length > 0) logger?.warn({ names }, "the new certificate drops names; clients that dial them will fail");
     this.material = material;
     if (problems.length === 0 || applied.length > 0) for (const listener of [...this.reloadListeners]) listener();
     this.warnOfUnusableCertificates();

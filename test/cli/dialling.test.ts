@@ -66,6 +66,9 @@ describeWithOpenssl("a dial that does not suit the server", () => {
       [tls.address, true, "give the authority"],
       [tls.address, { ca: tls.ca, serverName: "other.example" }, "tls.serverName"],
       [hostAndPort(tls.httpUrl), { ca: tls.ca }, "HTTP port"],
+      [tls.address, tls.ca, "an object such as { ca }"],
+      [tls.address, Buffer.from(tls.ca), "an object such as { ca }"],
+      [tls.address, () => Promise.resolve({ ca: tls.ca }), "without a promise"],
       [mutual.address, { ca: mutual.ca }, "client certificate"],
     ];
     for (const [address, settings, advice] of cases) {

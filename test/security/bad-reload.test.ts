@@ -1,8 +1,12 @@
 import { writeFileSync } from "node:fs";
+import { credentials } from "@grpc/grpc-js";
+import pino from "pino";
 import { Security } from "../../src/server/security";
 import { caller } from "../operator/caller";
 import { authority, describeWithOpenssl, fileWith } from "../support/certificates";
-import { inProcess, serve } from "../support/coordinator";
+import { onTestEnd } from "../support/cleanup";
+import { clientOf } from "../support/client";
+import { inProcess, serve, unanim } from "../support/coordinator";
 import { until } from "../support/until";
 import { tokenOf } from "./people";
 
@@ -83,15 +87,59 @@ describeWithOpenssl("reloading certificates", () => {
     }
   });
 
-  test("a name may be dropped, unless it is advertised or clients dial it", async () => {
+  test.each([
+    ["advertised.example", { advertise: "advertised.example:7420" }],
+    ["127.0.0.1", { listen: "127.0.0.1:0" }],
+  ])("the server's own name, %s, may not be dropped", async (own, options) => {
+    const { issue } = authority();
+    const names = ["DNS:advertised.example", "IP:127.0.0.1", "DNS:other.example"];
+    const { renew } = await serverWith(issue("server", names.join()), options);
+    const next = issue("server", names.filter((name) => !name.endsWith(own)).join());
+    expect(() => renew(next)).toThrow(`cover "${own}",`);
+  });
+
+  test("no caller can hold up a renewal by the name that it dials, and a dropped name is logged", async () => {
     const { ca, issue } = authority();
-    const names = ["DNS:advertised.example", "DNS:dialled.example", "IP:127.0.0.1", "DNS:unused.example"];
-    const without = (name?) => issue("server", names.filter((each) => each !== name).join());
-    const { address, renew } = await serverWith(without(), { advertise: "advertised.example:7420" });
-    for (const serverName of ["dialled.example", undefined]) await caller(address, { tls: { ca, serverName } }).begin();
-    for (const name of names.slice(0, 3)) expect(() => renew(without(name))).toThrow(`cover "${name.split(":")[1]}",`);
-    renew(without("DNS:unused.example"));
-    await expect(caller(address, { tls: { ca, serverName: "unused.example" } }).begin()).rejects.toThrow("altnames");
+    const lines = [];
+    const logger = pino({}, { write: (line) => void lines.push(JSON.parse(line)) });
+    const { address, renew } = await serverWith(issue("server", "DNS:*.old.example,IP:127.0.0.1"), { logger });
+    const dial = () => caller(address, { tls: { ca, serverName: "any.old.example" } }).begin();
+    await dial();
+    renew(issue("server", "IP:127.0.0.1"));
+    await expect(dial()).rejects.toThrow("altnames");
+    expect(lines.filter(({ names }) => names)).toMatchObject([{ level: 40, names: ["*.old.example"] }]);
+  });
+
+  test("a certificate for another server is refused, but one that narrows a wildcard is not", async () => {
+    const { issue } = authority();
+    const { renew } = await serverWith(issue("server", "DNS:*.shop.example"));
+    expect(() => renew(issue("server", "DNS:other.example"))).toThrow('does not cover "*.shop.example"');
+    renew(issue("server", "DNS:unanim.shop.example"));
+  });
+
+  test("a client whose certificate has expired is told so, and is served where none is needed", async () => {
+    const { ca, caFile, issue, redate } = authority();
+    const tls = { ...redate(issue("app"), 2001, 2002), ca };
+    const mutual = await serverWith(issue("server"), { tlsClientCaFile: caFile });
+    const cause = /this client's certificate "CN=app" expired at 2002-01-01/;
+    await expect(clientOf(mutual.address, { tls, onError: () => undefined }).status()).rejects.toThrow(cause);
+    const flags = ["--tls-ca", caFile, "--client-cert", tls.certFile, "--client-key", tls.keyFile];
+    expect((await unanim(["status", "--address", mutual.address, ...flags])).stderr).toMatch(cause);
+    await caller((await serverWith(issue("server"))).address, { tls }).begin();
+  });
+
+  test("a redial builds no new TLS context, unless the certificates have changed", async () => {
+    const [first, second] = [authority(), authority()];
+    const { address, renew } = await serverWith(first.issue("server"));
+    const createSsl = jest.spyOn(credentials, "createSsl");
+    onTestEnd(() => createSsl.mockRestore());
+    const dial = ({ ca }) => caller(address, { tls: () => ({ ca: Buffer.from(ca) }) }).begin();
+    await dial(first);
+    await dial(first);
+    expect(createSsl).toHaveBeenCalledTimes(1);
+    renew(second.issue("server"));
+    await dial(second);
+    await expect(dial(first)).rejects.toThrow("UNAVAILABLE");
   });
 
   test("client authorities that admit nobody do not replace ones that do", async () => {

@@ -1,8 +1,9 @@
 import type { X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import { checkServerIdentity } from "node:tls";
-import { quote } from "../../text";
-import { certificatesIn } from "../security-files";
+import { dateProblem, nameOf, subjectOf } from "../rpc/certificate-text";
+import { quote } from "../text";
+import { certificatesIn } from "./security-files";
 
 const SERVER_AUTHENTICATION = "1.3.6.1.5.5.7.3.1";
 
@@ -26,17 +27,22 @@ export function authoritiesProblem(pem: string): string | undefined {
   return roots.includes(undefined) ? undefined : `no authority in it is valid: ${roots[0]}`;
 }
 
-/** Why clients that accept the chain in use would reject the new one, if they would. */
-export function chainRegression(inUse: string, next: string, dialledNames: readonly string[]): string | undefined {
+/**
+ * Why clients that accept the chain in use would reject the new one, if they would. Only the operator's own settings
+ * say which names are needed: if the names that callers dial counted, any caller could hold up a renewal.
+ */
+export function chainRegression(inUse: string, next: string, ownHost: string | undefined): string | undefined {
   const [[old, ...oldIssuers], [own, ...issuers]] = [certificatesIn(inUse), certificatesIn(next)];
   if (!old || !own || chainProblem(inUse) !== undefined) return undefined;
   const problem = chainProblem(next);
   if (problem !== undefined) return problem;
 
-  const oldNames = namesIn(old);
-  const isUnrelated = !oldNames.some((name) => covers(own, name));
-  const needed = dialledNames.length === 0 && isUnrelated ? oldNames : dialledNames;
-  const lost = needed.filter((name) => covers(old, name) && !covers(own, name));
+  const ownNames = ownHost === undefined ? [] : [ownHost];
+  const isRelated =
+    [...ownNames, ...namesIn(old)].some((name) => covers(own, name)) || namesIn(own).some((name) => covers(old, name));
+  const lost = isRelated
+    ? ownNames.filter((name) => covers(old, name) && !covers(own, name))
+    : droppedNames(inUse, next);
   if (lost.length > 0) return `it does not cover ${lost.map(quote).join(", ")}, as the one in use does`;
 
   const intermediate = oldIssuers.find((issuer) => !isRoot(issuer) && own.checkIssued(issuer));
@@ -46,15 +52,16 @@ export function chainRegression(inUse: string, next: string, dialledNames: reado
   return undefined;
 }
 
-/** By the rule that the SDK applies. */
-export function covers(certificate: X509Certificate, name: string): boolean {
-  if (isIP(name) !== 0) return certificate.checkIP(name) !== undefined;
-  return checkServerIdentity(name, certificate.toLegacyObject()) === undefined;
+/** The names that the first chain is good for, and the second is not. */
+export function droppedNames(earlier: string, next: string): string[] {
+  const [[old], [own]] = [certificatesIn(earlier), certificatesIn(next)];
+  return old && own ? [...new Set(namesIn(old))].filter((name) => !covers(own, name)) : [];
 }
 
-export function subjectOf(certificate: X509Certificate): string {
-  // Node gives none for a certificate that has only alternative names.
-  return ((certificate.subject as string | undefined) ?? "").replaceAll("\n", ", ");
+/** By the rule that the SDK applies. */
+function covers(certificate: X509Certificate, name: string): boolean {
+  if (isIP(name) !== 0) return certificate.checkIP(name) !== undefined;
+  return checkServerIdentity(name, certificate.toLegacyObject()) === undefined;
 }
 
 function namesIn(certificate: X509Certificate): string[] {
@@ -64,17 +71,6 @@ function namesIn(certificate: X509Certificate): string[] {
     .filter((name) => covers(certificate, name));
 }
 
-function dateProblem(certificate: X509Certificate): string | undefined {
-  const [from, to] = [new Date(certificate.validFrom), new Date(certificate.validTo)];
-  if (Date.now() > to.getTime()) return `${nameOf(certificate)} expired at ${to.toISOString()}`;
-  if (Date.now() < from.getTime()) return `${nameOf(certificate)} is not valid until ${from.toISOString()}`;
-  return undefined;
-}
-
 function isRoot({ subject, issuer }: X509Certificate): boolean {
   return subject === issuer;
-}
-
-function nameOf(certificate: X509Certificate): string {
-  return quote(subjectOf(certificate) || (certificate.subjectAltName ?? ""));
 }
