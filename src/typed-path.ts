@@ -8,11 +8,15 @@ const HOME = /^~(?=$|[/\\])/;
 
 /** What a shell would have dealt with, had there been one. */
 const LEFTOVERS: readonly (readonly [RegExp, string])[] = [
-  [/\$[{(]|\$[A-Z_]{2}|(^|\/)\$[A-Za-z]|%[A-Z_]{2,}%|^%[A-Za-z](\/|$)|\{\{/, "a variable that nothing has expanded"],
+  [/\$[{(]|\$[A-Za-z_]{2}|(^|\/)\$[A-Za-z]|%[A-Z_]{2,}%|^%[A-Za-z](\/|$)|\{\{/, "a variable that nothing has expanded"],
+  [/(^|\/)undefined(\/|$)/, '"undefined", from a variable that is not set'],
   [/^~/, "a ~ that cannot be expanded"],
-  [/^["'`\u2018\u201c]/, "a stray quotation mark"],
+  [/^["'`\u2018\u201c]|["\u201d]$/, "a stray quotation mark"],
+  [/[\u200b\u200e\u200f\u2060\ufeff]/, "an invisible character"],
+  // The log itself says where a PostgreSQL URL belongs.
+  [/^(?!postgres)[a-z][a-z\d+]+:\/\//i, "a URL, where only a path on this host will do"],
 ];
-const COMMENT = [/\s#(\s|$)/, "a comment, which an environment file allows only on a line of its own"] as const;
+const COMMENT = [/\s#(?!\d)/, "a comment, which an environment file allows only on a line of its own"] as const;
 
 export interface PathSource {
   /** The flag, variable or option, for messages. */

@@ -46,8 +46,8 @@ export function dialSecurity(flags: DialFlags): ClientSecurity {
 /** The text is judged only at a dial: a server may never dial, or its token may be written after it has started. */
 function tokenSource(file: string | undefined): (() => string) | undefined {
   if (file === undefined) {
-    const text = process.env.UNANIM_TOKEN ?? "";
-    return unquote(text) === "" ? undefined : () => parseToken("UNANIM_TOKEN", text);
+    const text = unquote(process.env.UNANIM_TOKEN ?? "");
+    return text === "" ? undefined : () => parseToken("UNANIM_TOKEN", text);
   }
   const read = (): string => readSetting("token", file, decodeTextFile);
   read();

@@ -1,5 +1,6 @@
 import type { Argument, Command, Option } from "commander";
 import { readPath } from "../typed-path";
+import { CommandFailure } from "./failure";
 import { namesPath } from "./flags";
 import { printWarning } from "./output";
 import { cleanVariables, misspeltVariables } from "./variables";
@@ -9,6 +10,7 @@ export function withCommonInput(program: Command, wholeProgram: () => Command): 
   prepare(program);
   return program.hook("preAction", (_program, command) => {
     misspeltVariables(command, wholeProgram).forEach(printWarning);
+    refuseSwallowedFlags(command);
     readPaths(command);
   });
 }
@@ -22,6 +24,18 @@ function prepare(command: Command): void {
 function acceptAnyCase(input: Option | Argument): void {
   const parse = input.parseArg?.bind(input);
   if (input.argChoices && parse) input.parseArg = (text, previous) => parse(text.trim().toLowerCase(), previous);
+}
+
+/** With an empty variable, `--data $DATA --read-only` would start a writable log in a folder named "--read-only". */
+function refuseSwallowedFlags(command: Command): void {
+  for (const option of command.options) {
+    const value: unknown = command.getOptionValue(option.attributeName());
+    const next = command.options.find(({ long }) => typeof value === "string" && value.split("=")[0] === long);
+    if (next && !process.argv.includes(`${option.long}=${String(value)}`)) {
+      const remedy = `if that is its value, write ${option.long}=${next.long}`;
+      throw new CommandFailure("usage", `${option.long} has no value before ${next.long}; ${remedy}`);
+    }
+  }
 }
 
 function readPaths(command: Command): void {

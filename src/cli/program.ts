@@ -32,8 +32,15 @@ export function buildProgram(args: readonly string[] = []): Command {
 
 function configure(command: Command): void {
   command.exitOverride().configureOutput({
-    // A usage error repeats the argument, which may hold a password.
-    outputError: (text, write) => write(`${oneLine(hideConnectionStrings(text))}\n`),
+    outputError: (text, write) => write(`${oneLine(withoutSecrets(text))}\n`),
   });
   command.commands.forEach(configure);
+}
+
+/** A usage error repeats the argument, which may hold a password or a token. */
+function withoutSecrets(error: string): string {
+  return hideConnectionStrings(error)
+    .replace(/((?:argument|value) '(?:\w+:\/\/)?)\S+@/, "$1...@")
+    .replace(/(unknown option '[^=']*)=.*'/s, "$1=...'")
+    .replace(/unknown option '--token(=\.\.\.)?'.*/s, "there is no --token; use --token-file or UNANIM_TOKEN");
 }

@@ -2,7 +2,7 @@ import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { Command } from "commander";
 import { parseEntry } from "../server/credentials-file";
-import { formatField, splitFields } from "../server/credentials/fields";
+import { splitFields } from "../server/credentials/fields";
 import { tokenProof } from "../server/credentials/proofs";
 import { ROLES } from "../server/identity";
 import { messageOf } from "../text";
@@ -34,21 +34,31 @@ export function tokenCommand(): Command {
 }
 
 function makeToken(name: string, role: string, resources: string[], flags: TokenFlags): void {
+  if (flags.out === "-") throw new CommandFailure("usage", "--out takes a file; use --json to print the token");
   const token = randomBytes(TOKEN_BYTES).toString("hex");
-  const { line, identity } = entryFor([name, role, tokenProof(token), ...resources]);
+  const { line, identity } = entryFor(name, role, tokenProof(token), resources);
   if (flags.out !== undefined) saveToken(flags.out, token);
   else if (!flags.json) process.stderr.write(`The token is shown only this once:\n${token}\n`);
   const secret = flags.out === undefined ? { token } : { tokenFile: flags.out };
-  print(flags, { name, role: identity.roles[0], resources, line, ...secret }, () => [line]);
+  print(flags, { name, role: identity.roles[0], resources: [...(identity.resources ?? [])], line, ...secret }, () => [
+    line,
+  ]);
 }
 
-/** The server's own parser reads the line back, so none is printed that it would refuse. */
-function entryFor(texts: readonly string[]): ReturnType<typeof parseEntry> & { line: string } {
+/** The server's own parser reads the line back. Resources go in as typed, so that it refuses what it would in a file. */
+function entryFor(
+  name: string,
+  role: string,
+  proof: string,
+  resources: readonly string[],
+): ReturnType<typeof parseEntry> & { line: string } {
   try {
-    if (texts.some((text) => text.includes('"'))) throw new Error("a name cannot hold double quotes");
-    if (texts.slice(3).some((text) => /^$|[,;]/.test(text)))
-      throw new Error("give each resource as an argument of its own");
-    const line = texts.map(formatField).join(" ");
+    if (name.includes('"')) throw new Error("a name cannot hold double quotes");
+    if (!/^\w+$/.test(role)) throw new Error(`the role must be one of ${ROLES.join(", ")}`);
+    if (resources.some((resource) => splitFields(resource)[0]?.raw !== resource)) {
+      throw new Error(`give each resource as an argument of its own; quote an odd name twice, as in '"a b"'`);
+    }
+    const line = [/^\w[\w.:/@-]*$/.test(name) ? name : `"${name}"`, role, proof, ...resources].join(" ");
     return { line, ...parseEntry(splitFields(line)) };
   } catch (error) {
     throw new CommandFailure("usage", `cannot make that line: ${messageOf(error)}`, { cause: error });

@@ -1,5 +1,5 @@
 import { BlockList, isIP, isIPv6 } from "node:net";
-import { quote } from "../text";
+import { hideConnectionStrings, quote } from "../text";
 
 export interface Address {
   readonly host: string;
@@ -24,7 +24,7 @@ wildcard.addAddress("0.0.0.0");
 wildcard.addAddress("::", "ipv6");
 
 /** What a missing variable or a mistaken switch leaves, and numbers that the resolver would turn into some address. */
-const NOT_A_HOST = /^(undefined|null|true|false|on|off|[\d.]+)$/i;
+const NOT_A_HOST = /^(undefined|null|none|nan|true|false|yes|no|on|off|[\d.]+)$/i;
 
 /** Reads the normal form, which every release understands. What people type goes through `normalizeAddress` first. */
 export function parseAddress(text: string): Address {
@@ -37,7 +37,8 @@ export function parseAddress(text: string): Address {
 }
 
 function notAnAddress(text: string): RangeError {
-  return new RangeError(`${quote(text)} is not an address; write HOST:PORT, such as localhost:7420 or [::1]:7420`);
+  const shown = hideConnectionStrings(text.replace(/^(\s*\w+:\/\/)?.*@/s, "$1...@"));
+  return new RangeError(`${quote(shown)} is not an address; write HOST:PORT, such as localhost:7420 or [::1]:7420`);
 }
 
 /**
@@ -45,7 +46,7 @@ function notAnAddress(text: string): RangeError {
  * letter for letter, because a log whose URL changes counts as migrated.
  */
 export function normalizeAddress(typed: string, defaultPort = DEFAULT_PORT): string {
-  if (typeof typed !== "string") throw notAnAddress(String(typed));
+  if (typeof typed !== "string" || typed.includes("@")) throw notAnAddress(String(typed));
   const [, scheme = "", rest = "", slash = ""] = /^([a-z]+:\/\/)?(.*?)(\/?)$/is.exec(typed.trim()) ?? [];
   const port = (): number => {
     // In a URL these schemes mean 80 and 443, and a server's own default is neither.
@@ -108,6 +109,11 @@ export function parseAddressList(addresses: string | readonly string[]): string[
   });
   const urls = list.map((url) => url.trim()).filter((url) => url !== "");
   if (urls.length === 0) throw new RangeError("no address is given; write HOST:PORT, such as localhost:7420");
+  // Otherwise "db1,7500" would be two servers, neither of them the one that was meant.
+  const port = urls.find(
+    (url, at) => /^\d+$/.test(url) && /^[^:]*[^:\d][^:]*$/.test(urls[at - 1]?.replace(/^\w+:\/\//, "") ?? ""),
+  );
+  if (port !== undefined) throw new RangeError(`a comma parts the port ${port} from its host; write HOST:PORT`);
   return [...new Set(urls.map((url) => dialledAddress(url)))];
 }
 

@@ -43,7 +43,8 @@ export function readAddresses(options: CoordinatorOptions, warn: Warn): Addresse
 
 function httpAddress(text: string): string {
   if (/^\s*off\s*$/i.test(text)) return "off";
-  if (/^\s*(0|false|no|none|disabled?)\s*$/i.test(text)) throw new RangeError(`write "off", not ${quote(text)}`);
+  if (/^\s*(0|false|no|none|disabled?)\s*$/i.test(text))
+    throw new RangeError(`write "off", not ${quote(String(text))}`);
   return normalizeAddress(text, DEFAULT_HTTP_PORT);
 }
 

@@ -59,6 +59,14 @@ export function readOptions(given: CoordinatorOptions): CoordinatorOptions {
   if (drainMs !== undefined && !(Number(drainMs) >= 0)) {
     throw new OptionError(`drainMs must be a number of milliseconds, not ${quote(String(drainMs))}`);
   }
+  for (const name of ["readOnly", "logDurableWithoutFsync"] as const) {
+    // A text that comes straight from a variable would count as true.
+    const value: unknown = given[name];
+    if (typeof value === "string" && /^\s*(false|0|no|off)\s*$/i.test(value)) {
+      throw new OptionError(`${name} must be true or false, not the text ${quote(value)}`);
+    }
+  }
+  if (typeof given.httpHosts === "string") warn("httpHosts takes an array of names, and ignores a string");
   const options = { ...given, ...readAddresses(given, warn) };
   for (const name of PATHS) {
     const typed = given[name];

@@ -1,10 +1,12 @@
 import { existsSync, mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
+import pino from "pino";
 import { ChildProgram } from "../../scripts/rig/child-program";
 import { UNANIM_COMMAND } from "../../scripts/rig/coordinator";
 import { buildProgram } from "../../src/cli/program";
 import { namesPath } from "../../src/cli/flags";
 import { misspeltVariables } from "../../src/cli/variables";
+import { parseAddressList } from "../../src/rpc/address";
 import { readPath } from "../../src/typed-path";
 import { onTestEnd, temporaryDirectory } from "../support/cleanup";
 import { clientOf } from "../support/client";
@@ -67,6 +69,34 @@ test("a path in an argument is read like one in a flag", async () => {
   expect(existsSync(join(home, "backup"))).toBe(true);
 });
 
+test("a flag whose value came to nothing does not swallow the next flag", async () => {
+  const { address } = await inProcess();
+  const [info, list, meant] = await Promise.all([
+    unanim(["log", "info", "--data", "--json"]),
+    unanim(["tx", "list", "--address", address, "--label", "--stuck"]),
+    unanim(["tx", "list", "--address", address, "--label=--stuck"]),
+  ]);
+  expect([info, list, meant]).toMatchObject([
+    { code: 2, stderr: expect.stringContaining("--data has no value") },
+    { code: 2, stderr: expect.stringContaining("--label has no value") },
+    { code: 0 },
+  ]);
+});
+
+test.each(["readOnly", "logDurableWithoutFsync"])('the text "false" does not turn %s on', async (name) => {
+  await expect(inProcess({ [name]: "false" })).rejects.toThrow(`${name} must be true or false`);
+});
+
+test("one host name in place of a list of them is reported", async () => {
+  const lines = [];
+  await inProcess({ httpHosts: "console.example", logger: pino({}, { write: (line) => void lines.push(line) }) });
+  expect(lines.join()).toContain("httpHosts takes an array");
+});
+
+test.each(["none", "no", "db1,7500", "db1, 7500"])("%j is not taken for an address", (typed) => {
+  expect(() => parseAddressList(typed)).toThrow("write HOST:PORT");
+});
+
 test("every flag that takes a file or a directory is known to name a path", () => {
   const optionsOf = (command) => [...command.options, ...command.commands.flatMap(optionsOf)];
   const paths = optionsOf(buildProgram()).filter(({ long }) => /-(data|dir|file|cert|key|ca|credentials)$/.test(long));
@@ -83,7 +113,14 @@ describe("a path", () => {
     ),
     ["~nobody/log", "a ~"],
     ['"/srv/log', "quotation mark"],
+    ['/srv/log"', "quotation mark"],
+    ["/srv/log-$env", "a variable"],
+    ["undefined/log", "not set"],
     ["/srv/log # the log", "a comment"],
+    ["/srv/log #main", "a comment"],
+    ["/srv/log\u200b", "invisible"],
+    ["file:///srv/log", "a URL"],
+    ["s3://bucket/archive", "a URL"],
     ["\r", "empty"],
   ])("%j is refused", (typed, why) => expect(() => read(typed)).toThrow(why));
 

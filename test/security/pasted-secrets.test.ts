@@ -2,6 +2,7 @@ import { randomBytes } from "node:crypto";
 import { readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { readKeyFile } from "../../src/log";
+import { parseCredentials } from "../../src/server/credentials-file";
 import { caller } from "../operator/caller";
 import { fileWith } from "../support/certificates";
 import { temporaryDirectory } from "../support/cleanup";
@@ -34,6 +35,34 @@ describe("a token", () => {
     const lines = tokens.map((own) => `ops admin token:${own}`).join("\n");
     const { address } = await inProcess({ credentialsFile: fileWith(lines) });
     for (const own of tokens) expect(await caller(address, { token: own }).call("GetStatus")).toHaveProperty("role");
+  });
+
+  test("in a variable loses its pair of quotes, whatever it is made of", async () => {
+    const own = "p@ss!w0rd#0123456789";
+    const { address } = await inProcess({ credentialsFile: fileWith(`ops admin token:${own}`) });
+    expect(await unanim(["status", "--address", address], { UNANIM_TOKEN: `'${own}'\r` })).toMatchObject({ code: 0 });
+  });
+
+  test("is not repeated when it is put in a flag or an address", async () => {
+    const results = await Promise.all([
+      unanim(["status", "--address", "127.0.0.1:1", `--token=${token}`]),
+      unanim(["status", "--address", `grpcs://ops:${token}@127.0.0.1:1`]),
+      unanim(["status"], { UNANIM_ADDRESS: `ops:${token}@127.0.0.1:1` }),
+      unanim(["status", "--address", `https://${token}@127.0.0.1`]),
+      unanim(["serve", "--listen", "127.0.0.1:0", "--standby-of", `postgres://ops:${token}@127.0.0.1:1/db`]),
+    ]);
+    expect(results).toMatchObject(results.map(() => ({ code: 2, stderr: expect.not.stringContaining("s3cret") })));
+    expect(results[0].stderr).toContain("UNANIM_TOKEN");
+  });
+
+  test.each([
+    ...["${var.tokens[0].value}", "${ADMIN_TOKEN_SECRET=x}", "${!ADMIN_TOKEN_NAME}", "${ADMIN_TOKEN_SECRET"],
+    ...["$adminTokenForProd", "$$ADMINTOKENSECRET", "unanim-prod-$TOKEN", "process.env.ADMIN_TOKEN"],
+    "/home/ops/secrets/admin.token",
+  ])("on file cannot be the reference %s", (reference) => {
+    expect(() => parseCredentials(Buffer.from(`ops admin token:${reference}`))).toThrow(
+      /line 1: .*(variable|reference)/,
+    );
   });
 
   test("in a file or a variable is read likewise, or refused with the line and without the token", async () => {
@@ -79,7 +108,7 @@ describe("unanim token", () => {
     const out = join(temporaryDirectory(), "ops.token");
     const [plain, json, saved] = await Promise.all([
       unanim(["token", "standby", "replica"]),
-      unanim(["token", "the shop", "client", "orders", "all", "--json"]),
+      unanim(["token", "the shop", "client", "orders", '"all"', "--json"]),
       unanim(["token", "ops", "admin", "--out", out, "--json"]),
     ]);
     const lines = `${plain.stdout}${json.json.line}\n${saved.json.line}\n`;
@@ -99,9 +128,13 @@ describe("unanim token", () => {
     const results = await Promise.all([
       unanim(["token", "app", "client", "*"]),
       unanim(["token", "app\nops", "client"]),
+      unanim(["token", "app", "client", "all"]),
+      unanim(["token", "app", "client", "orders stock"]),
+      unanim(["token", "app", "client", "#orders"]),
+      unanim(["token", "app", "client", "--out", "-"]),
       unanim(["token", "ops", "admin", "--out", inUse]),
     ]);
-    expect(results).toMatchObject([2, 2, 1].map((code) => ({ code, stdout: "" })));
+    expect(results).toMatchObject([2, 2, 2, 2, 2, 2, 1].map((code) => ({ code, stdout: "" })));
     expect(readFileSync(inUse, "utf8")).toBe("in use");
   });
 });

@@ -44,8 +44,3 @@ export function splitFields(line: string): Field[] {
     throw new Error("a variable or template was never expanded");
   return fields;
 }
-
-/** The field that reads as this text. */
-export function formatField(text: string): string {
-  return /^\w[\w.:/@-]*$/.test(text) && !/^(?:all|any|token)$|\./i.test(text) ? text : `"${text}"`;
-}

@@ -10,7 +10,9 @@ const TEMPLATE = [
 /** These could be a part of a random password, so they count only as the whole of a field. */
 const VARIABLE = [
   /^[$#%]?\{[\w.:-]+\}#?$/,
-  /^\$(?:[A-Z_][A-Z0-9_]*|env:\w+|[a-z]+(?:_[a-z0-9]+)+|[A-Za-z]+(?:Token|Secret))$/,
+  /^\$+\{(?:.+\}|[A-Z_]+)$/,
+  /^\$+(?:[A-Z_][A-Z0-9_]*|env:\w+|[a-z]+(?:_[a-z0-9]+)+|[A-Za-z]*(?:[Tt]oken|[Ss]ecret)[A-Za-z]*)$/,
+  /^(?:[\w.-]+[_.-]\$|process\.env\.)[A-Z_]{4,}$/,
   /^(%|@@?)[A-Za-z_]+\d*\1$/,
   /^__[A-Z][A-Z0-9_]*__$/,
   /^(?:<+[\w .:/#=%-]+>+|\(\([\w./-]+\)\)|%\(\w+\)s)$/,
@@ -23,7 +25,7 @@ const STAND_IN = [
   /^(?:please[_-]?)?(?:(?:change|replace)[_-]?(?:me|this|with)|placeholder|redacted)/i,
   /^(?:your|insert|paste|put|enter)[a-z_-]*(?:token|secret|password)[a-z_-]*$/i,
   /^[a-z_-]*(?:token|secret|password)[_-]?(?:goes[_-]?)?here$/i,
-  /^(?:file:|@)?(?:\/run|\/etc|\/var|\.{1,2}|~)\/[\w./-]+$/,
+  /^(?:file:|@)?(?:\/(?:run|etc|var|home|root|opt|srv|mnt|tmp|secrets)|\.{1,2}|~)\/[\w./-]+$/,
   /^(?:file:\/|env:[A-Z_]+$|vault:\w+\/|(?:op|ref\+\w+):\/\/|arn:aws:|ENC\[)/,
 ];
 
