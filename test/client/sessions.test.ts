@@ -119,6 +119,25 @@ test("a session is resumed with new rights only if they cover its participants",
   expect(orders.store.committed).toEqual(["orders,stock"]);
 });
 
+test("a token that reaches the client a moment after the server fails no call, and a revoked one does", async () => {
+  const credentialsFile = fileWith(credentials("token", { app: ["client", "orders"] }));
+  const { address, reload } = await inProcess({ credentialsFile });
+  const nextTokens = [];
+  const client = clientOf(address, { token: () => nextTokens.shift() ?? tokenOf("app") });
+  const orders = await memoryParticipant(client, "orders");
+  await client.transaction(async () => {
+    await orders.branch(put(1), { holdOpen: true });
+    nextTokens.push(tokenOf("stale"), tokenOf("stale"));
+    writeFileSync(credentialsFile, credentials("token", { app: ["client", "orders,stock"] }));
+    reload();
+  });
+  expect([orders.store.committed, nextTokens, client.errors]).toEqual([[1], [], []]);
+
+  writeFileSync(credentialsFile, credentials("token", { other: ["client", "orders"] }));
+  reload();
+  await expect(client.begin()).rejects.toMatchObject({ code: "UNAUTHENTICATED" });
+});
+
 test("a client keeps to its log: a server on an empty directory gets nothing, and the error names both", async () => {
   const first = await inProcess();
   const { address } = first;

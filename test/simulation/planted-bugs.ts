@@ -218,6 +218,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
   "a request that cuts its stream is repeated for ever": [
     ["client/session.ts", "return ++this.repeated.times;", "return 0;"],
   ],
+  "a refused token fails calls during the grace": [["client/connection.ts", "this.session ? undefined : ", ""]],
   "a client keeps its branches when its session was not resumed": [
     ["client/connection.ts", "if (!reply?.resumed) this.loseSession();", ""],
   ],

@@ -2,6 +2,7 @@ import pino from "pino";
 import type { Coordinator } from "../../src/coordinator/coordinator";
 import { Seat } from "../../src/coordinator/seat";
 import { LogError } from "../../src/log/errors";
+import { Refusal } from "../../src/refusal";
 import { coordinatorService } from "../../src/rpc/definitions";
 import type { LinkListener } from "../../src/rpc/transport";
 import { Exchange } from "../../src/server/exchange";
@@ -84,7 +85,11 @@ export class Server<ItsMode extends Mode = Mode> extends Host {
       status,
       sessions: new SessionTable<ExchangeSession>(limits, runtime, observer),
     };
-    network.listen(runtime, EXCHANGE, (link, from) => new Exchange(context, identities.get(from) ?? ANYONE, link));
+    network.listen(runtime, EXCHANGE, (link, from) => {
+      if (this.setting.staleTokens.has(from))
+        throw new Refusal("UNAUTHENTICATED", "this server does not know the token");
+      return new Exchange(context, identities.get(from) ?? ANYONE, link);
+    });
     this.mode = mode;
     this.started = mode.start().then(
       () => true,

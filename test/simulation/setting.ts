@@ -20,6 +20,8 @@ export class Setting {
   readonly impersonated: Database | undefined;
   /** By host. Any other host calls as a caller of a server without credentials. */
   readonly identities = new Map<string, Identity>();
+  /** Hosts whose token no server accepts. */
+  readonly staleTokens = new Set<string>();
   readonly credentials = new Credentials(this.identities);
   /** How often a branch's work never ends. */
   hangRate = 0;

@@ -7,6 +7,7 @@ import { authority, describeWithOpenssl } from "../support/certificates";
 import { onTestEnd } from "../support/cleanup";
 import { clientOf, memoryParticipant } from "../support/client";
 import { serve } from "../support/coordinator";
+import { proxyTo } from "../support/databases";
 import { describeNeeding } from "../support/programs";
 import { until } from "../support/until";
 
@@ -57,6 +58,18 @@ const plain =
   ({ port }, address) =>
     `server { listen 127.0.0.1:${port} http2; location / { grpc_pass ${address}; ${directives} } }`;
 
+function deployed() {
+  const { ca, issue } = authority();
+  const { cert, key } = issue("localhost");
+  const server = (nginx, address) =>
+    readFileSync(packagePath("deploy", "nginx.conf"), "utf8")
+      .replace("listen 7443", `listen 127.0.0.1:${nginx.port}`)
+      .replaceAll("127.0.0.1:7420", address)
+      .replace("/etc/unanim/cert.pem", nginx.write("cert.pem", cert))
+      .replace("/etc/unanim/key.pem", nginx.write("key.pem", key));
+  return { server, tls: { ca, serverName: "localhost" } };
+}
+
 describeNeeding("nginx", nginxInstalled, "behind nginx", () => {
   test("at its defaults, 20 reloads under load abort nothing", async () => {
     const site = await behindNginx(plain());
@@ -86,21 +99,26 @@ describeNeeding("nginx", nginxInstalled, "behind nginx", () => {
 
   describeWithOpenssl("with deploy/nginx.conf", () => {
     test("20 reloads that each cut every stream abort nothing", async () => {
-      const { ca, issue } = authority();
-      const { cert, key } = issue("localhost");
-      const deployed = (nginx, address) =>
-        readFileSync(packagePath("deploy", "nginx.conf"), "utf8")
-          .replace("listen 7443", `listen 127.0.0.1:${nginx.port}`)
-          .replace("127.0.0.1:7420", address)
-          .replace("/etc/unanim/cert.pem", nginx.write("cert.pem", cert))
-          .replace("/etc/unanim/key.pem", nginx.write("key.pem", key));
-      const site = await behindNginx(deployed, "worker_shutdown_timeout 50ms;");
-      await expectNoAbort(site, { tls: { ca, serverName: "localhost" } }, async () => {
+      const { server, tls } = deployed();
+      const site = await behindNginx(server, "worker_shutdown_timeout 50ms;");
+      await expectNoAbort(site, { tls }, async () => {
         for (let reloads = 1; reloads <= RELOADS; reloads++) {
           site.nginx.reload();
           await until(async () => (await site.resumes()) >= 2 * reloads);
         }
       });
     }, 120_000);
+
+    test("a participant that falls silent is lost, although nginx answers the server's keepalive", async () => {
+      const { server, tls } = deployed();
+      const { nginx, metric } = await behindNginx((nginx, address) =>
+        server(nginx, address).replace("timeout 15s", "timeout 2s"),
+      );
+      const network = await proxyTo(nginx.port);
+      await memoryParticipant(clientOf(`127.0.0.1:${network.port}`, { tls }), "orders");
+      expect(await metric("unanim_participants")).toBe(1);
+      network.blackHole();
+      await until(async () => (await metric("unanim_participants")) === 0);
+    });
   });
 });

@@ -1,7 +1,7 @@
 import { clientGivesUp, serverGivesUp } from "./grace";
 import { cutStreams } from "./cuts";
 import { oversizedRequest, silentAddresses } from "./proxies";
-import { anotherEpoch, anotherIdentity, anotherLog } from "./refused";
+import { anotherEpoch, anotherIdentity, anotherLog, lateToken } from "./refused";
 import { withOwnService } from "./service";
 
 export const SESSION_DRILLS = {
@@ -11,6 +11,7 @@ export const SESSION_DRILLS = {
   "silent addresses in the grace": withOwnService(silentAddresses),
   "request that no stream lets through": withOwnService(oversizedRequest),
   "resume by another identity": withOwnService(anotherIdentity),
+  "late token": withOwnService(lateToken),
   "resume in another epoch": withOwnService(anotherEpoch),
   "server with another log": withOwnService(anotherLog),
 };

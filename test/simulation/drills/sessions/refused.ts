@@ -28,6 +28,22 @@ export const anotherIdentity: SessionDrill = async (drill, start) => {
   return true;
 };
 
+/** A token is replaced, and the client has the new one a moment after the servers. Its calls must wait for that. */
+export const lateToken: SessionDrill = async (drill, start) => {
+  const { world, databases, staleTokens } = drill.setting;
+  const [orders] = databases;
+  const owner = await start("owner", [orders]);
+  const transaction = await drill.begin(owner);
+  await drill.write(owner, orders, transaction, true);
+  staleTokens.add(owner.name);
+  owner.stream!.cut(() => 1);
+  world.after(world.chance.spread(100, 700), () => staleTokens.delete(owner.name));
+  await drill.wait("the transaction ends", transaction.commit()).catch((error) => {
+    throw new Error(`needless abort: a call failed while its session could be resumed: ${error.message}`);
+  });
+  return true;
+};
+
 /** While a stream is cut, the log moves away and back. The same process then serves it, in an epoch with an empty roster. */
 export const anotherEpoch: SessionDrill = async (drill, start) => {
   const { deployment, setting } = drill;
