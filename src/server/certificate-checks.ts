@@ -45,6 +45,9 @@ export function chainRegression(inUse: string, next: string, ownHost: string | u
     : droppedNames(inUse, next);
   if (lost.length > 0) return `it does not cover ${lost.map(quote).join(", ")}, as the one in use does`;
 
+  // Such as the stand-in that cert-manager writes while the real one is being issued.
+  if (isRoot(own) && !isRoot(old)) return "it is self-signed, and the one in use was issued by an authority";
+
   const intermediate = oldIssuers.find((issuer) => !isRoot(issuer) && own.checkIssued(issuer));
   if (intermediate && !issuers.some((issuer) => own.checkIssued(issuer))) {
     return `it lacks the intermediate certificate ${nameOf(intermediate)}; give the full chain`;

@@ -71,7 +71,7 @@ describeWithOpenssl("reloading certificates", () => {
 
   test("a certificate that clients would reject does not replace one that they accept", async () => {
     const root = authority();
-    const { ca: issuer, issue, redate, root: intermediate } = authority(root);
+    const { ca: issuer, issue, redate, selfSigned, root: intermediate } = authority(root);
     const chained = (own, above = issuer) => ({ ...own, cert: own.cert + above });
     const { address, renew } = await serverWith(chained(issue("server")));
     for (const [next, cause] of [
@@ -80,6 +80,7 @@ describeWithOpenssl("reloading certificates", () => {
       [chained(redate(issue("server"), 2091, 2092)), "not valid until 2091-01-01"],
       [chained(issue("server"), root.redate(intermediate, 2001, 2002).cert), "authority .* expired"],
       [chained(issue("server", undefined, "-addext", "extendedKeyUsage=clientAuth")), "not for servers"],
+      [selfSigned("localhost", "DNS:localhost,IP:127.0.0.1"), "self-signed"],
       [issue("server"), "lacks the intermediate"],
     ]) {
       expect(() => renew(next)).toThrow(new RegExp(cause));

@@ -33,6 +33,7 @@ export function authority(parent?) {
     /** `names` are its subject's alternative names. */
     issue: (commonName, names = "DNS:localhost,IP:127.0.0.1", ...flags) =>
       create(commonName, ...signed, "-addext", `subjectAltName=${names}`, ...flags),
+    selfSigned: (commonName, names) => create(commonName, "-addext", `subjectAltName=${names}`),
     /** The same certificate and key, valid for other years. Only `openssl ca` can set both dates. */
     redate: (issued, fromYear, toYear) => {
       const config = fileWith(
