@@ -1,9 +1,20 @@
 import { execFile } from "node:child_process";
-import { chmodSync, chownSync, existsSync, mkdirSync, rmSync, statSync, writeFileSync } from "node:fs";
+import {
+  chmodSync,
+  chownSync,
+  existsSync,
+  mkdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from "node:fs";
 import { dirname, join } from "node:path";
 import { UNANIM_COMMAND } from "../../scripts/rig/coordinator";
 import { serverAccount } from "../../scripts/rig/database-process";
 import { markIncomplete, restoreLog } from "../../src/log";
+import { leaveLossNote } from "../../src/log/sqlite/loss-note";
 import { onTestEnd, temporaryDirectory } from "../support/cleanup";
 import { fillLog, openLog } from "./entries";
 import { pathsIn } from "./files";
@@ -95,4 +106,33 @@ asRoot("what root writes in a service's directories belongs to the service", asy
     served: true,
     stderr: "",
   });
+});
+
+asRoot.each(["log.lock", "log.witness"])("root gives away no %s that it did not create", async (name) => {
+  const directory = await serviceLog();
+  chownSync(join(directory, name), 0, 0);
+  await markIncomplete({ directory });
+  expect(statSync(join(directory, name)).uid).toBe(0);
+});
+
+asRoot.each(["log.lock", "log.witness", "DO-NOT-TOUCH.txt"])(
+  "root does not write through a link named %s in a service's directory",
+  async (name) => {
+    const directory = await serviceLog();
+    const target = join(temporaryDirectory(), "target");
+    writeFileSync(target, "");
+    rmSync(join(directory, name));
+    symlinkSync(target, join(directory, name));
+    await expect(markIncomplete({ directory })).rejects.toThrow(`${join(directory, name)} is a symbolic link`);
+    expect([readFileSync(target, "utf8"), statSync(target).uid]).toEqual(["", 0]);
+  },
+);
+
+asRoot("root leaves no note of a loss through a link", () => {
+  const directory = serviceDirectory();
+  const target = join(temporaryDirectory(), "target");
+  symlinkSync(target, `${directory}.lost`);
+  leaveLossNote(directory, "beside", { copyId: "gone", writes: 5 });
+  leaveLossNote(directory, "inside", { copyId: "gone", writes: 5 });
+  expect([existsSync(target), statSync(join(directory, "log.lost")).uid]).toEqual([false, serverAccount.uid]);
 });

@@ -181,8 +181,8 @@ export class ArchiveWriter implements BatchSink {
     const draft = join(this.directory, DRAFT_FILE);
     await rm(draft, { force: true });
     // Appending, so that a truncation shows in the size, and leaves no hole.
-    const file = (this.file = await open(draft, "a", 0o600));
-    giveToDirectoryOwner(draft);
+    const file = (this.file = await open(draft, "ax", 0o600));
+    giveToDirectoryOwner(file.fd, draft);
     this.fileBytes = 0;
     for await (const frame of frames) {
       await file.writeFile(frame);

@@ -1,7 +1,7 @@
-import { statSync, writeFileSync } from "node:fs";
+import { statSync } from "node:fs";
 import { join } from "node:path";
 import { damaged } from "../errors";
-import { exists, giveToDirectoryOwner } from "../file-access";
+import { exists, writeWholeFile } from "../file-access";
 
 export const DATABASE_FILE = "log.db";
 export const DRAFT_FILE = "log.db.new";
@@ -45,6 +45,5 @@ export function holdsLog(directory: string): boolean {
 export function writeNotice(directory: string): void {
   const path = join(directory, NOTICE_FILE);
   if (sizeOf(path) > 0) return;
-  writeFileSync(path, NOTICE);
-  giveToDirectoryOwner(path);
+  writeWholeFile(path, NOTICE);
 }

@@ -3,7 +3,7 @@
 import Database from "better-sqlite3";
 import { join } from "node:path";
 import { LogError } from "../errors";
-import { codeOf, exists, giveToDirectoryOwner, requireAccess } from "../file-access";
+import { codeOf, createForDirectoryOwner, exists, requireAccess } from "../file-access";
 import { LOCK_FILE } from "./files";
 
 /** Long enough to sit out another process's `isLocked`. */
@@ -13,9 +13,9 @@ export function takeLock(directory: string): { close(): void } {
   const path = join(directory, LOCK_FILE);
   // SQLite opens a file that it may not write for reading instead, and then grants this lock to any number of holders.
   requireAccess(directory, [LOCK_FILE], "write");
+  createForDirectoryOwner(path);
   const lock = new Database(path, { timeout: LOCK_WAIT_MS });
   try {
-    giveToDirectoryOwner(path);
     lock.exec("PRAGMA journal_mode = MEMORY; BEGIN EXCLUSIVE");
     return lock;
   } catch (error) {

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { splitBatch } from "../batch";
 import { createDirectory, syncDirectory } from "../directories";
 import { asLogError, damaged, fenced, LogError, noLog } from "../errors";
-import { exists, giveToDirectoryOwner, requireAccess } from "../file-access";
+import { createForDirectoryOwner, exists, requireAccess } from "../file-access";
 import { decodeCopyState } from "../head";
 import { tamperedWith } from "../held-files";
 import type { Space, StoreState } from "../store";
@@ -224,6 +224,7 @@ export class LogDirectory {
     if (this.access.readOnly) throw new LogError("misuse", `The log in ${this.directory} was opened read-only.`);
     if (!this.tables) {
       this.removeDraft();
+      createForDirectoryOwner(this.draftPath());
       this.tables = new Tables(this.draftPath(), "create");
     } else if (this.tables.access === "read") {
       const reader = this.tables;
@@ -239,7 +240,6 @@ export class LogDirectory {
   private publish(draft: Tables): void {
     draft.checkpoint();
     draft.close();
-    giveToDirectoryOwner(this.draftPath());
     renameSync(this.draftPath(), this.databasePath);
     syncDirectory(this.directory);
     this.tables = new Tables(this.databasePath, "write");

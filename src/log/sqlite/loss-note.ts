@@ -1,11 +1,11 @@
 // When a log's files vanish under it, the witness may go with them, and the next open would take an empty directory or
 // an older copy for the truth. So the log leaves a note of how far it had got: beside its directory, since that may be
 // gone, and also in it, since the parent may not be writable.
-import { readFileSync, rmSync, writeFileSync } from "node:fs";
+import { readFileSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { createDirectory, syncDirectory } from "../directories";
 import { LogError } from "../errors";
-import { codeOf, exists, giveToDirectoryOwner } from "../file-access";
+import { codeOf, exists, writeWholeFile } from "../file-access";
 import { LOSS_NOTE_FILE } from "./files";
 
 export interface LossNote {
@@ -41,8 +41,7 @@ export function leaveLossNote(directory: string, where: "beside" | "inside", not
   try {
     if (exists(path) && !readNote(path)) return;
     if (where === "beside") createDirectory(dirname(path));
-    writeFileSync(path, `${JSON.stringify({ about, ...note })}\n`, { flush: true });
-    giveToDirectoryOwner(path);
+    writeWholeFile(path, `${JSON.stringify({ about, ...note })}\n`);
     syncDirectory(dirname(path));
   } catch {
     // The failure that is being reported matters more.

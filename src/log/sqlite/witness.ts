@@ -1,10 +1,10 @@
 // SQLite takes damage to its write-ahead file for a torn tail, and silently drops everything after it. The witness
 // file shows that up. It holds the number of writes, noted after each has been synced. It is not synced itself, so
 // after a power cut it may be behind the database or unreadable, but it is never ahead.
-import { closeSync, constants, openSync, readFileSync, writeSync } from "node:fs";
+import { closeSync, readFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { crc32 } from "node:zlib";
-import { exists, giveToDirectoryOwner } from "../file-access";
+import { exists, openForWriting } from "../file-access";
 import { WITNESS_FILE } from "./files";
 
 const COUNT_BYTES = 6;
@@ -23,9 +23,7 @@ export class Witness {
   private readonly bytes = Buffer.alloc(WITNESS_BYTES);
 
   constructor(directory: string) {
-    const path = join(directory, WITNESS_FILE);
-    this.descriptor = openSync(path, constants.O_WRONLY | constants.O_CREAT);
-    giveToDirectoryOwner(path);
+    this.descriptor = openForWriting(join(directory, WITNESS_FILE));
   }
 
   note(writeCount: number): void {
