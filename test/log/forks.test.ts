@@ -70,6 +70,25 @@ test("of two restores from one archive, only the first to be served may go on wi
   expect(await textsIn(await restored(log))).toEqual([...numbered(3), "first"]);
 });
 
+test.each([false, true])(
+  "a disk snapshot that was served since must mark the epoch that was cut short (later epochs archived: %s)",
+  async (hasLaterEpoch) => {
+    const [live, archiveDirectory] = [newPath(), newPath()];
+    const { log, store } = await openLog(live, { archiveDirectory });
+    const directory = copyOf(live);
+    store("missing from the snapshot");
+    await log.close();
+    if (hasLaterEpoch) await fillLog(live, [], { archiveDirectory });
+    await fillLog(directory, []);
+    const advice = refusal("damaged", /"unanim log mark-incomplete --from-epoch 1"/);
+    await expect(openLog(directory, { archiveDirectory })).rejects.toMatchObject(advice);
+    await markIncomplete({ directory });
+    await expect(openLog(directory, { archiveDirectory })).rejects.toMatchObject(advice);
+    await markIncomplete({ directory, fromEpoch: 1 });
+    expect(await textsIn(directory, { archiveDirectory })).toEqual([]);
+  },
+);
+
 test("in an archive that has forked twice, each branch can be chosen, and none is chosen unasked", async () => {
   const log = await lostLog();
   const ends = [lastNumberIn(log.archiveDirectory), await fork(log, "second"), await fork(log, "third")];

@@ -18,12 +18,17 @@ export function acceptingLoss(copy: CopyState, epochNumber: number): CopyState {
   return { ...copy, details: { ...copy.details, lossAcceptedIn: String(epochNumber) } };
 }
 
+/** The number of the last epoch that a log shares with the branch along which these heads lie. */
+function lastSharedEpoch(branch: readonly Head[], epochs: readonly Epoch[]): number | undefined {
+  return branch.findLast(({ epochNumber, epochId }) => epochs[epochNumber - 1]?.id === epochId)?.epochNumber;
+}
+
 /**
  * A replaced primary may have archived a last batch that never reached its standby. Nobody heard of that batch, unless
  * the standby may have been detached, and then the promotion marked the epoch. `branch` has heads along the branch.
  */
 function wasLeftByPromotion(branch: readonly Head[], epochs: readonly Epoch[]): boolean {
-  const number = branch.findLast(({ epochNumber, epochId }) => epochs[epochNumber - 1]?.id === epochId)?.epochNumber;
+  const number = lastSharedEpoch(branch, epochs);
   if (number === undefined) return false;
   const [shared, next] = epochs.slice(number - 1);
   return !!shared && !!next && !shared.incomplete && !next.maintenance && next.url !== shared.url;
@@ -37,21 +42,24 @@ export async function refuseFork(log: Replica, archived: Head, directory: string
   if (head.epochId === archived.epochId && head.sequence >= archived.sequence) return;
   const { epochs } = await log.readHistory();
   if (descendsFrom(head, epochs, archived)) return;
+  const branch = [...(await readHeaders(directory, head.identity)).map(({ base }) => base), archived];
+  if (archived.sequence <= head.sequence && wasLeftByPromotion(branch, epochs)) return;
+  // The log may have been served since it went back, so the epoch that lost its end need not be its last.
+  const shared = lastSharedEpoch(branch, epochs);
+  const cutShort = epochs.slice(0, shared ?? archived.epochNumber).findLast((epoch) => !epoch.maintenance);
   // The acceptance holds until the log is next served.
   const acceptedIn = copy.details?.lossAcceptedIn;
-  if (acceptedIn !== undefined && epochs.slice(Number(acceptedIn)).every((epoch) => epoch.maintenance)) return;
-  if (archived.sequence <= head.sequence) {
-    const bases = (await readHeaders(directory, head.identity)).map(({ base }) => base);
-    if (wasLeftByPromotion([...bases, archived], epochs)) return;
-  }
+  const isAccepted = acceptedIn !== undefined && epochs.slice(Number(acceptedIn)).every((epoch) => epoch.maintenance);
+  if (isAccepted && cutShort?.incomplete !== false) return;
   const { location } = log.store;
   const lacks = `The log in ${location} has gone back in time: it lacks batches that its archive holds, up to batch ${archived.sequence}.`;
   // Only a log that has written nothing of its own since can be rolled forward itself.
-  const canCatchUp = head.sequence < archived.sequence && !epochs.at(-1)?.maintenance;
+  const canCatchUp = head.sequence < archived.sequence && shared === head.epochNumber;
   const source = canCatchUp ? location : "BACKUP";
-  const accept = epochs.slice(0, archived.epochNumber).findLast((epoch) => !epoch.maintenance)?.incomplete
+  const wasServedSince = cutShort && cutShort !== epochs.findLast((epoch) => !epoch.maintenance);
+  const accept = cutShort?.incomplete
     ? "To do without them, keep this archive and give the server a new --archive-dir."
-    : 'Or accept the loss with "unanim log mark-incomplete".';
+    : `Or accept the loss with "unanim log mark-incomplete${wasServedSince ? ` --from-epoch ${cutShort.number}` : ""}".`;
   const recover = `They may hold decisions. Recover them with "unanim restore ${source} --data NEW --roll-forward ${directory}".`;
   throw new LogError("damaged", `${lacks} ${recover} ${accept}`);
 }
