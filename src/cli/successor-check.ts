@@ -24,20 +24,21 @@ export async function checkSuccessor(source: string, flags: DialFlags & { succes
   }
   const status = await grpcTransport(dialSecurity(flags))
     .askStatus(movedTo, TIMEOUT_MS)
+    // A server answers before it has opened its log. Only a standby can be without one after that.
+    .then((status) => (status.logId || status.role === "standby" ? status : (status.notServingReason ?? "no log id")))
     .catch((error: unknown) => messageOf(error));
   if (typeof status !== "string") {
     if (status.logId !== identity) return true;
     const risk = "Two servers with one log give two answers, so nothing was restored";
-    throw new CommandFailure(
-      "failed",
-      `${source} was retired, and its successor at ${movedTo} still has the log. ${risk}`,
-    );
+    const found =
+      status.role === "migrated" ? `has handed the log on to ${status.migratedCoordinatorUrl}` : "still has the log";
+    throw new CommandFailure("failed", `${source} was retired, and its successor at ${movedTo} ${found}. ${risk}`);
   }
   if (flags.successorLost || (await refusesConnections(movedTo))) return true;
   throw new CommandFailure(
     "failed",
     `${source} was retired, and its successor at ${movedTo} may still have the log: asking it failed (${status}). ` +
-      "Give the flags to dial it with or, if it is lost for good, confirm that with --successor-lost",
+      "Try again, with any flags that dialling it needs. If it is lost for good, confirm that with --successor-lost",
   );
 }
 

@@ -32,7 +32,8 @@ export function checkAncestry({ position }: Hello, head: Head, epochs: readonly 
   if (descendsFrom(head, epochs, position)) return;
   throw refused(
     `the primary's history lacks the standby's (epoch ${position.epochNumber}, batch ${position.sequence}), ` +
-      "so it may hold decisions that the primary has lost. If the primary has gone back in time, stop it and promote the standby",
+      "so it may hold decisions that the primary has lost. If the primary has gone back in time, stop it and promote the standby. " +
+      "If the standby's copy is retired, or is left from before a restore, keep it and give the standby an empty directory",
   );
 }
 

@@ -1,5 +1,7 @@
+import { once } from "node:events";
 import { existsSync, rmSync } from "node:fs";
 import { createServer } from "node:net";
+import { checkSuccessor } from "../../src/cli/successor-check";
 import { restoreLog } from "../../src/log";
 import { packagePath } from "../../src/package-root";
 import { parseAddress } from "../../src/rpc/address";
@@ -50,6 +52,32 @@ test("where something at the successor's address does not say what it holds, the
   } finally {
     mute.close();
   }
+});
+
+test("a successor that is still starting is not taken for one without the log", async () => {
+  const { primary, standby } = await pairInProcess();
+  await migrate(primary);
+  await Promise.all([primary.stop(), standby.stop()]);
+  // Its start waits for an answer from the server that it once followed.
+  const mute = createServer().listen(parseAddress(primary.address));
+  const asked = once(mute, "connection");
+  const starting = inProcess({ data: standby.data, listen: standby.address, standbyOf: primary.address });
+  const [socket] = await asked;
+  try {
+    await expect(checkSuccessor(primary.data, {})).rejects.toThrow(/may still have the log.*starting/);
+  } finally {
+    socket.destroy();
+    mute.close();
+    await starting;
+  }
+});
+
+test("a successor that has come back as a standby with no copy does not hold up a restore", async () => {
+  const { primary, standby } = await pairInProcess();
+  await migrate(primary);
+  await Promise.all([primary.stop(), standby.stop()]);
+  await inProcess({ listen: standby.address, standbyOf: primary.address });
+  expect(await checkSuccessor(primary.data, {})).toBe(true);
 });
 
 test("a primary that gave way to a promotion is never restored", async () => {
