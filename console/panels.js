@@ -4,13 +4,13 @@ import { count, duration, number } from "./format.js";
 import { badge, isUnfinished, transactionCard } from "./transaction.js";
 
 /** The one line to read first: `[tone, headline, detail]`. */
-export function verdictOf({ status, census, stuck, writeProblem }) {
+export function verdictOf({ status, census, stuck }) {
   if (!status.serving) {
     const owner = status.cluster?.leaderUrl ?? (status.role === "migrated" ? status.migratedCoordinatorUrl : undefined);
     const detail = [status.notServingReason, owner && `transactions are at ${owner}`].filter(Boolean).join(" · ");
     return [status.role === "active" ? "bad" : "plain", "This server is not answering for transactions", detail];
   }
-  if (writeProblem) return ["bad", "The log cannot be written, so commits wait", writeProblem];
+  if (status.writeProblem) return ["bad", "The log cannot be written, so commits wait", status.writeProblem];
   const { heuristicOutcomes, unknownBranches } = status;
   const troubles = [
     census.stuck > 0 && `${count(census.stuck, "transaction is", "transactions are")} stuck`,

@@ -64,6 +64,7 @@ function describe(status: CoordinatorStatus): string[] {
   const rows = [
     ["role", status.role],
     ["serving", status.serving ? "yes" : `no: ${oneLine(status.notServingReason ?? "")}`],
+    ["log writable", status.writeProblem && `no: ${oneLine(status.writeProblem)}`],
     ["url", status.url],
     ["version", status.version],
     ["log", status.logId && `${status.logId}, epoch ${status.epoch}`],

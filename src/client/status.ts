@@ -5,6 +5,8 @@ export interface CoordinatorStatus {
   /** Whether this server answers for transactions right now, and if not, why. */
   readonly serving: boolean;
   readonly notServingReason: string | null;
+  /** Why this server's log cannot be written right now, so that commits wait. Null if it can. */
+  readonly writeProblem: string | null;
   /** The decisions found in the log when it was opened, and how many of those have been finished since. */
   readonly initialRecoveredTransactionTotalCount: number;
   readonly recoveredTransactionCompletionCount: number;
@@ -40,6 +42,7 @@ export function toCoordinatorStatus(status: Status__Output): CoordinatorStatus {
     role: status.role as CoordinatorStatus["role"],
     serving: status.serving,
     notServingReason: status.notServingReason || null,
+    writeProblem: status.writeProblem || null,
     initialRecoveredTransactionTotalCount: status.initialRecoveredTransactionTotalCount,
     recoveredTransactionCompletionCount: status.recoveredTransactionCompletionCount,
     hasTransactionLogRecords: status.hasTransactionLogRecords,

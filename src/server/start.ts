@@ -67,7 +67,10 @@ export async function startCoordinator(given: CoordinatorOptions): Promise<Runni
     const fail = (error: Error): void => lifetime.fail(error);
     const modeContext = { seat, url, settings, fail, diskProblem: () => readiness.diskProblem };
     const mode = chooseMode(modeContext, options);
-    const status = (): Status => describeServer(seat, url, mode.status?.());
+    const status = (): Status => ({
+      ...describeServer(seat, url, mode.status?.()),
+      writeProblem: readiness.writeProblem,
+    });
     const sessions = new SessionTable<ExchangeSession>(limits, runtime, activity);
     addCoordinatorService(server, { seat, limits, runtime, sessions, status });
     const forOperators = { seat, limits, callers, runtime, activity, readiness, status, security, logger };

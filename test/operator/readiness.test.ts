@@ -6,7 +6,7 @@ import { findProgram } from "../../scripts/rig/find-program";
 import { callOnce } from "../../src/rpc/channel";
 import { logAdminService } from "../../src/rpc/log-admin";
 import { temporaryDirectory } from "../support/cleanup";
-import { inProcess, serve } from "../support/coordinator";
+import { inProcess, serve, unanim } from "../support/coordinator";
 import { usePostgres } from "../support/databases";
 import { describeNeeding } from "../support/programs";
 import { eventually, until } from "../support/until";
@@ -132,8 +132,11 @@ describeNeeding("Linux and a C compiler", process.platform === "linux" && findPr
         const server = await inProcess({ http: "127.0.0.1:0" });
         await callOnce(server.address, {}, logAdminService.Freeze, { thawAfterMs: 60_000 }, 10_000);
         await becomesUnready(server, "the log is frozen");
+        const status = (...flags) => unanim(["status", "--address", server.address, ...flags]);
+        expect((await status()).stdout).toMatch(/^log writable +no: the log is frozen$/m);
         await callOnce(server.address, {}, logAdminService.Unfreeze, {}, 10_000);
         await becomesReady(server);
+        expect((await status("--json")).json).toMatchObject({ serving: true, writeProblem: null });
       },
 
       async "an idle leader whose writes wait for a lock, while its lease holds"() {

@@ -36,7 +36,6 @@ export function httpRoutes(context: RouteContext, queue: PageQueue): Map<string,
     json({
       now: runtime.wallClock(),
       status: status(),
-      writeProblem: readiness.writeProblem,
       samples: activity.samples,
       ...peek(seat, runtime, (scene) => overviewOf(scene, activity.recent)),
     });
