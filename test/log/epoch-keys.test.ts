@@ -1,4 +1,4 @@
-// The files of version-2 pin that format, as those of version-1 do. Never write them again.
+// The files of version-2 and version-2-upgraded pin that format, as those of version-1 do. Never write them again.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { LogReader, readKeyFile, rekeyLog, restoreLog, TransactionLogger } from "../../src/log";
@@ -63,6 +63,35 @@ test("a log of format 2 is served, and a commit that it still held is remembered
   const outcomes = await outcomesIn({ data, keyFile }, [finished, aborted, unfinished]);
   expect(outcomes).toEqual(["committed", "aborted", "committed"]);
 });
+
+// Release 0.1.0 began the log and its archive, and took the backup. Each release left one commit unfinished.
+test.each(["its directory", "its backup and archive"])(
+  "an upgraded log answers for both formats, from %s",
+  async (from) => {
+    const copy = (name) => copyOf(join(FIXTURES, "version-2-upgraded", name));
+    const data = from === "its directory" ? copy("log") : newPath();
+    if (from !== "its directory") {
+      await restoreLog({
+        backup: copy("backup"),
+        archiveDirectory: copy("archive"),
+        archiveIsComplete: true,
+        directory: data,
+      });
+    }
+    const { before, after } = idsOf("version-2-upgraded");
+    const ids = [before, after].flatMap(({ finished, aborted, unfinished }) => [finished, aborted, unfinished]);
+    const outcomes = ["committed", "aborted", "committed", "committed", "aborted", "committed"];
+    expect(await outcomesIn({ data }, ids)).toEqual(outcomes);
+
+    const server = await inProcess({ data, limits });
+    const client = clientOf(server.address);
+    await memoryParticipant(client, "orders");
+    await until(async () => (await client.status()).recoveredTransactionCompletionCount === 2);
+    await client.close();
+    await server.stop();
+    expect(await outcomesIn({ data }, ids)).toEqual(outcomes);
+  },
+);
 
 test("an epoch's key is shown nowhere, and an encrypted log does not hold it in the clear", async () => {
   const { data, address, httpUrl, stop } = await inProcess({ keyFile, http: "127.0.0.1:0" });
