@@ -16,6 +16,8 @@ export interface OwedRollback extends BranchName {
   readonly isPrepared: boolean;
   /** When its transaction aborted, or a sweep first found it. On the monotonic clock. */
   readonly owedSince: number;
+  /** For the timeline. Weak, so that this list keeps no whole transaction in memory. */
+  readonly branch?: WeakRef<Branch>;
   attempts: number;
   lastError: string;
 }
@@ -44,11 +46,12 @@ export class OwedRollbacks {
   }
 
   /** For a branch that its transaction no longer waits for. */
-  add({ id, transaction, resource, databaseId, registrant, vote, attempts, lastError }: Branch): void {
+  add(branch: Branch): void {
+    const { id, transaction, resource, databaseId, registrant, vote, attempts, lastError } = branch;
     const { id: transactionId, label, abort, decidedAt: owedSince } = transaction;
     if (!abort || owedSince === undefined) return;
     const facts = { branchId: id, resource, transactionId, label, databaseId, abort, owedSince };
-    this.insert(registrant, { ...facts, isPrepared: vote === "yes", attempts, lastError });
+    this.insert(registrant, { ...facts, branch: new WeakRef(branch), isPrepared: vote === "yes", attempts, lastError });
   }
 
   /** For a branch that a sweep found prepared after its transaction had gone. */
@@ -69,6 +72,8 @@ export class OwedRollbacks {
     if (owed?.resource !== request.resource || !isFromItsDatabase(owed)) return;
     if (request.completion === "failed") owed.lastError = detail;
     else this.owed.delete(owed.branchId);
+    const branch = owed.branch?.deref();
+    if (branch && request.completion === "done") branch.rolledBackLateAt = this.world.clock.now();
   }
 
   /** For a database that is gone for good. Returns the rollbacks that are no longer owed. */

@@ -63,6 +63,8 @@ export interface Branch extends Scheduled {
   receipt: string;
   progress: Progress;
   finishedAt: number | undefined;
+  /** When it acknowledged a rollback for which its transaction had stopped waiting. Only operators read this. */
+  rolledBackLateAt: number | undefined;
   attempts: number;
   lastError: string;
   /** Who was last sent its commit. */
@@ -152,6 +154,7 @@ export function addBranch(
     receipt: "",
     progress: "none",
     finishedAt: undefined,
+    rolledBackLateAt: undefined,
     attempts: 0,
     lastError: "",
     sentTo: undefined,

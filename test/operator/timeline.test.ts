@@ -75,6 +75,20 @@ test("an abort tells its reason and each branch's part", async () => {
   expect(timeline.at(-2).description).toBe("aborted: sold out");
 });
 
+test("a rollback that a new participant does while another is awaited shows as done", async () => {
+  const { app, show } = await stage();
+  const [orders, stock] = [await app.attach("orders"), await app.attach("stock")];
+  const id = await app.begin();
+  const [first, second] = [await orders.prepare(id), await stock.prepare(id)];
+  await stock.leave();
+  await app.call("AbortTransaction", { id });
+  await app.attach("stock");
+  await rolledBack(app, second, "stock");
+  expect((await show(id)).branches).toMatchObject([{ state: "rolling-back" }, { state: "rolled-back" }]);
+  await rolledBack(app, first, "orders");
+  expect((await show(id)).story.slice(-3)).toEqual(["aborted", "acknowledged stock", "acknowledged orders"]);
+});
+
 test("after a restart a recovered commit claims no times that the log lacks, and a finished one only its outcome", async () => {
   const before = await stage();
   const orders = await before.app.attach("orders");
@@ -153,6 +167,7 @@ describe("a transaction that aborts after its only participant prepared and died
     await rolledBack(app, branchId, "stock");
     await until(async () => (await list()).length === 0);
     expect(await show(id)).toMatchObject({ stuck: false, waitingFor: "", branches: [] });
+    expect((await show(id)).story.slice(-3)).toEqual(["aborted", "rollback-deferred stock", "acknowledged stock"]);
     expect(await scrape(server.httpUrl)).toMatchObject({ unanim_owed_rollbacks: 0 });
   });
 

@@ -105,11 +105,12 @@ function asHeuristic({ branchId: id, resource, detail, reportedAt }: Heuristic, 
   return { id, resource, ...BLANK_BRANCH, ...known, state: "heuristic", lastError: detail, finishedAt };
 }
 
-function stateOf({ progress, vote, transaction, lastError }: Branch): string {
+function stateOf({ progress, vote, transaction, lastError, rolledBackLateAt }: Branch): string {
   const isAborting = transaction.state === "aborting";
   if (progress === "abandoned" || progress === "heuristic") return progress;
   if (vote === "no") return "failed";
   if (vote === "read-only") return vote;
+  if (rolledBackLateAt !== undefined) return "rolled-back";
   // A rollback that nobody could do is left to the participants' sweeps.
   if (isAborting) return progress === "done" && lastError === "" ? "rolled-back" : "rolling-back";
   if (progress === "none") return vote === "yes" ? "prepared" : "working";

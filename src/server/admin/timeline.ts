@@ -79,8 +79,12 @@ function phaseTwoSteps(branch: Branch, goneAt: number | undefined): Step[] {
     return [[finishedAt, "acknowledged", `acknowledged the ${action}${tries}`, branch]];
   }
   if (!transaction.abort || vote === "no" || vote === "read-only") return [];
+  const deferredAt = finishedAt ?? goneAt;
+  const done: Step = [branch.rolledBackLateAt, "acknowledged", "acknowledged the rollback", branch];
+  if (deferredAt === undefined || (branch.rolledBackLateAt ?? Infinity) < deferredAt) return [done];
   return [
-    [finishedAt ?? goneAt, "rollback-deferred", "had not acknowledged the rollback, which was left for later", branch],
+    [deferredAt, "rollback-deferred", "had not acknowledged the rollback, which was left for later", branch],
+    done,
   ];
 }
 
