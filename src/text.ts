@@ -13,8 +13,10 @@ export function toError(thrown: unknown): Error {
 /** Cuts text to at most `maxBytes` of UTF-8, between characters. */
 export function truncate(text: string, maxBytes: number): string {
   if (Buffer.byteLength(text) <= maxBytes) return text;
-  const { read } = new TextEncoder().encodeInto(text, new Uint8Array(maxBytes));
-  return text.slice(0, read);
+  const bytes = Buffer.alloc(maxBytes);
+  const { written } = new TextEncoder().encodeInto(text, bytes);
+  // A copy, since a slice would keep the whole text in memory for as long as the result is kept.
+  return bytes.toString("utf8", 0, written);
 }
 
 /** Spells out the characters that could steer a terminal or reorder its text. */
