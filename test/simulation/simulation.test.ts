@@ -1,6 +1,9 @@
 import { execFile } from "node:child_process";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
+import { packagePath } from "../../src/package-root";
 import { SESSION_DRILLS } from "./drills/sessions/index";
+import { PLANTED_BUGS } from "./planted-bugs";
 import { World } from "./world";
 
 /** In a process of its own, where unhandled rejections show and promises are faster than in Jest's sandbox. */
@@ -55,6 +58,12 @@ test("through 500 seeds of faults no transaction splits, no answer is wrong and 
   expect(seeds).toBe(500);
   expect(Object.keys(counts)).toEqual(expect.arrayContaining([...MUST_HAPPEN, ...MUST_FOLLOW]));
 }, 240_000);
+
+test("every planted bug still applies to the source", () => {
+  const occurrences = (file, text) => readFileSync(packagePath("src", file), "utf8").split(text).length - 1;
+  const edits = Object.values(PLANTED_BUGS).flat();
+  expect(edits.filter(([file, sound]) => occurrences(file, sound) !== 1)).toEqual([]);
+});
 
 test("a seed runs the same in any process, whatever ran before it, traced or not", async () => {
   const all = await simulate("--seeds", "31");
