@@ -27,17 +27,15 @@ describeEach((product, newBank) => {
     const [right, empty] = [await inProcess(), await inProcess()];
     const front = await proxyTo(portOf(right.address));
     const switchTo = ({ address }) => (front.retarget(portOf(address)), front.cut());
-    const { client, branchIds, preparedTransaction, swept } = await startService(
-      product,
-      bank,
-      `127.0.0.1:${front.port}`,
-    );
+    const { client, branchIds, preparedTransaction } = await startService(product, bank, `127.0.0.1:${front.port}`);
     const tx = await preparedTransaction();
     switchTo(empty);
-    await until(() => client.errors.some(({ code }) => code === "UNKNOWN_BRANCH"));
-    await swept();
-    expect([await bank.prepared(), (await client.status()).unknownBranches]).toEqual([branchIds, 1]);
-    await expect(tx.commit()).rejects.toMatchObject({ code: "OUTCOME_UNKNOWN" });
+    await until(() => client.errors.some(({ message }) => message.includes("this client keeps to the log")));
+    // Only a service that starts now takes the empty log for its own.
+    const restarted = await startService(product, bank, empty.address);
+    await until(() => restarted.client.errors.some(({ code }) => code === "UNKNOWN_BRANCH"));
+    await restarted.swept();
+    expect([await bank.prepared(), (await restarted.client.status()).unknownBranches]).toEqual([branchIds, 1]);
     switchTo(right);
     await tx.commit();
     await settlesAt(bank, [105, 100]);
