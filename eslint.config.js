@@ -10,8 +10,8 @@ const mayImport = {
   coordinator: ["protocol", "log"],
   replication: ["protocol", "log", "coordinator", "rpc"],
   server: ["protocol", "log", "coordinator", "replication", "rpc"],
-  client: ["rpc", "protocol/ids"],
-  adapters: ["client", "protocol/ids"],
+  client: ["rpc", "protocol/ids/format"],
+  adapters: ["client", "protocol/ids/format"],
   cli: ["protocol", "log", "coordinator", "replication", "rpc", "server", "client", "adapters"],
 };
 

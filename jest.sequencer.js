@@ -2,9 +2,9 @@ const { default: Sequencer } = require("@jest/test-sequencer");
 
 /** Without timings from an earlier run Jest goes by file size, and would leave some of the longest suites for last. */
 const LONGEST_FIRST = [
-  /chaos|frozen-service|mysql-replication/,
+  /chaos|frozen-service|mysql\/replication/,
   /bank|lost-disk|simulation|commands|processes/,
-  /cluster|replication/,
+  /coordinator|cluster|replication|postgres/,
   /system|adapters|serve\./,
 ];
 

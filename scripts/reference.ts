@@ -2,7 +2,7 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import type { Command, Option } from "commander";
 import { buildProgram } from "../src/cli/program";
-import { remoteCommand } from "../src/cli/remote";
+import { remoteCommand } from "../src/cli/remote/call";
 import { packagePath } from "../src/package-root";
 
 export const REFERENCE_FILE = packagePath("docs", "reference.md");

@@ -1,4 +1,4 @@
-export { currentTransactionId, withTransactionId } from "./client/ambient";
+export { currentTransactionId, withTransactionId } from "./client/propagation/ambient";
 export type {
   BeginOptions,
   BranchName,
@@ -26,6 +26,6 @@ export {
   transactionHeaders,
   transactionMiddleware,
   transactionServerInterceptor,
-} from "./client/propagation";
+} from "./client/propagation/middleware";
 export type { BranchContext, PrepareResult, Resource, ResourceInfo } from "./client/resource";
 export type { CoordinatorStatus } from "./client/status";

@@ -1,4 +1,4 @@
-import { suggestOption } from "./option-names";
+import { suggestOption } from "./input/option-names";
 import { Refusal, type RefusalCode } from "./refusal";
 import { quote } from "./text";
 

@@ -1,5 +1,5 @@
 import { once } from "node:events";
-import { formatBranchId } from "../../src/protocol/ids";
+import { formatBranchId } from "../../src/protocol/ids/format";
 import { openChannel, type UnaryMethod } from "../../src/rpc/channel";
 import { coordinatorService } from "../../src/rpc/definitions";
 import type { Command__Output } from "../../src/rpc/messages";

@@ -1,6 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { Command, Option } from "commander";
-import { checkedBy, wholeNumber } from "../../src/cli/flags";
+import { checkedBy, wholeNumber } from "../../src/cli/input/flags";
 import { table } from "../../src/cli/output";
 import { messageOf } from "../../src/text";
 import { SET_UPS, type SetUpName } from "./databases";

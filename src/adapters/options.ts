@@ -1,5 +1,5 @@
 import { UnanimError } from "../client/errors";
-import { suggestOption } from "../option-names";
+import { suggestOption } from "../input/option-names";
 import { quote } from "../text";
 
 const ISOLATION_LEVELS = ["read committed", "repeatable read", "serializable"] as const;

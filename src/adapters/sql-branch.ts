@@ -1,4 +1,4 @@
-import { runWithId } from "../client/ambient";
+import { runWithId } from "../client/propagation/ambient";
 import { UnanimError } from "../client/errors";
 import type { PrepareResult } from "../client/resource";
 import { systemRuntime, within } from "../runtime";

@@ -1,6 +1,6 @@
 import { UnanimError } from "../client/errors";
 import type { BranchContext, PrepareResult, Resource, ResourceInfo } from "../client/resource";
-import { Branch } from "./branch";
+import { Branch } from "./sql-branch";
 import { type Database, IDLE_GRACE_MS, literal } from "./database";
 import { MAX_TIMEOUT_MS } from "./options";
 import { branchEnded, type StatementRules } from "./statement-gate";

@@ -1,5 +1,5 @@
 // A survey makes an adapter's start-up checks without opening a resource, and changes nothing in the database.
-import { parseBranchId } from "../protocol/ids";
+import { parseBranchId } from "../protocol/ids/format";
 import { sleep, systemRuntime } from "../runtime";
 import { quote } from "../text";
 import { type Finding, found, someOf, warning } from "./findings";

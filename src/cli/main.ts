@@ -1,9 +1,9 @@
 #!/usr/bin/env node
 import { CommanderError } from "commander";
-import { OptionError } from "../option-names";
+import { OptionError } from "../input/option-names";
 import { messageOf, oneLine } from "../text";
 import { CommandFailure, EXIT } from "./failure";
-import { withCommonInput } from "./input";
+import { withCommonInput } from "./input/checks";
 import { buildProgram } from "./program";
 
 async function run(): Promise<number> {

@@ -5,22 +5,23 @@ import { VERSION } from "../version";
 import { addSubcommands, type Subcommands } from "./subcommands";
 
 const COMMANDS: Subcommands = {
-  serve: () => (require("./serve") as typeof import("./serve")).serveCommand(),
-  token: () => (require("./token") as typeof import("./token")).tokenCommand(),
-  check: () => (require("./check") as typeof import("./check")).checkCommand(),
-  status: () => (require("./status") as typeof import("./status")).statusCommand(),
-  tx: () => (require("./tx") as typeof import("./tx")).txCommand(),
-  participants: () => (require("./participants") as typeof import("./participants")).participantsCommand(),
-  resolve: () => (require("./resolve") as typeof import("./resolve")).resolveCommand(),
-  promote: () => (require("./promote") as typeof import("./promote")).promoteCommand(),
-  standby: () => (require("./standby") as typeof import("./standby")).standbyCommand(),
-  migrate: () => (require("./migrate") as typeof import("./migrate")).migrateCommand(),
-  log: (args) => (require("./log") as typeof import("./log")).logCommands(args),
-  checkpoint: () => (require("./checkpoint") as typeof import("./checkpoint")).checkpointCommand(),
-  backup: () => (require("./backup") as typeof import("./backup")).backupCommand(),
-  restore: () => (require("./restore") as typeof import("./restore")).restoreCommand(),
-  freeze: () => (require("./freeze") as typeof import("./freeze")).freezeCommand(),
-  unfreeze: () => (require("./unfreeze") as typeof import("./unfreeze")).unfreezeCommand(),
+  serve: () => (require("./server/serve") as typeof import("./server/serve")).serveCommand(),
+  token: () => (require("./server/token") as typeof import("./server/token")).tokenCommand(),
+  check: () => (require("./database/check") as typeof import("./database/check")).checkCommand(),
+  status: () => (require("./server/status") as typeof import("./server/status")).statusCommand(),
+  tx: () => (require("./transactions/tx") as typeof import("./transactions/tx")).txCommand(),
+  participants: () =>
+    (require("./transactions/participants") as typeof import("./transactions/participants")).participantsCommand(),
+  resolve: () => (require("./transactions/resolve") as typeof import("./transactions/resolve")).resolveCommand(),
+  promote: () => (require("./server/promote") as typeof import("./server/promote")).promoteCommand(),
+  standby: () => (require("./server/standby") as typeof import("./server/standby")).standbyCommand(),
+  migrate: () => (require("./server/migrate") as typeof import("./server/migrate")).migrateCommand(),
+  log: (args) => (require("./log/log") as typeof import("./log/log")).logCommands(args),
+  checkpoint: () => (require("./log/checkpoint") as typeof import("./log/checkpoint")).checkpointCommand(),
+  backup: () => (require("./log/backup") as typeof import("./log/backup")).backupCommand(),
+  restore: () => (require("./log/restore") as typeof import("./log/restore")).restoreCommand(),
+  freeze: () => (require("./log/freeze") as typeof import("./log/freeze")).freezeCommand(),
+  unfreeze: () => (require("./log/unfreeze") as typeof import("./log/unfreeze")).unfreezeCommand(),
 };
 
 /** With `args`, only as much of the program as is needed to run them. */

@@ -1,21 +1,21 @@
 import { outcomes } from "../rpc/enums";
-import { endingOf } from "../rpc/ending";
+import { endingOf } from "../rpc/call-status";
 import type { Transport } from "../rpc/transport";
 import { pollUntil, type Runtime } from "../runtime";
-import { runWithId } from "./ambient";
+import { runWithId } from "./propagation/ambient";
 import type { BeginOptions, Client, ConnectOptions, Outcome, Participant, TransactionOptions, Work } from "./api";
-import { Connection, type ConnectionListener } from "./connection";
+import { Connection, type ConnectionListener } from "./connection/connection";
 import { UnanimError } from "./errors";
 import { closedError, fromGrpc } from "./failures";
-import { NoVotes } from "./no-votes";
-import { OpenTransactions } from "./open-transactions";
+import { NoVotes } from "./participant/no-votes";
+import { OpenTransactions } from "./initiator/open-transactions";
 import { BEGIN_OPTIONS, TRANSACTION_OPTIONS } from "./option-names";
-import { AttachedParticipant, CLOSE_WAIT_MS } from "./participant";
+import { AttachedParticipant, CLOSE_WAIT_MS } from "./participant/participant";
 import type { Resource } from "./resource";
 import { callListener, duration, resolveSettings, type Settings } from "./settings";
 import { bestStatus, type CoordinatorStatus } from "./status";
-import { traced } from "./tracing";
-import { LocalTransaction } from "./transaction";
+import { traced } from "./propagation/tracing";
+import { LocalTransaction } from "./initiator/transaction";
 
 const RESOURCE_METHODS = ["begin", "prepare", "commit", "rollback", "recover"] as const;
 

@@ -1,4 +1,4 @@
-import { OptionNames } from "../option-names";
+import { OptionNames } from "../input/option-names";
 import type { TlsOptions } from "../rpc/channel";
 import type { BeginOptions, BranchOptions, CommitOptions, ConnectOptions, TransactionOptions } from "./api";
 

@@ -1,7 +1,7 @@
-import { processWarning } from "../option-names";
+import { processWarning } from "../input/option-names";
 import type { Runtime } from "../runtime";
 import { messageOf } from "../text";
-import { runWithId } from "./ambient";
+import { runWithId } from "./propagation/ambient";
 import type { ConnectOptions } from "./api";
 import { type ErrorCode, UnanimError } from "./errors";
 import { CONNECT_OPTIONS, TLS_OPTIONS } from "./option-names";

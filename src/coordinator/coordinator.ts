@@ -1,11 +1,11 @@
 import type { Logger } from "pino";
 import { exhausted, type Limits } from "../limits";
-import { epochKeyNote } from "../log/epoch-key";
+import { epochKeyNote } from "../log/format/epoch-key";
 import type { TransactionLoggable, TransactionLogger } from "../log/index";
-import { TICK_MS } from "../protocol/agenda";
+import { TICK_MS } from "../protocol/timer-wheel";
 import { Protocol } from "../protocol/protocol";
 import type { Decision } from "../protocol/transaction";
-import { type Observer, sharedByClients } from "../protocol/world";
+import { type Observer, sharedByClients } from "../protocol/dependencies";
 import { invariant, Refusal } from "../refusal";
 import { every, pollUntil, type Runtime, type Timer } from "../runtime";
 import { type Callers, SharedLimit } from "../shared-limit";

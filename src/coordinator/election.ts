@@ -2,7 +2,7 @@ import type { Lease, LeaseState } from "../log/lease";
 import { RepeatingWarnings } from "../repeating-warnings";
 import { messageOf } from "../text";
 import { RewindWatch } from "./rewind-watch";
-import { Term, type TermParts } from "./term";
+import { Term, type TermParts } from "./leadership";
 
 const RENEWALS_PER_LEASE = 4;
 const LONGEST_POLL_MS = 100;

@@ -8,7 +8,7 @@ import type { Timer } from "../runtime";
 import { messageOf, toError } from "../text";
 import { Coordinator, type CoordinatorSettings, type RecordTypes } from "./coordinator";
 import { noticeOf, type RewindWatch } from "./rewind-watch";
-import type { Seat } from "./seat";
+import type { Seat } from "./serving-state";
 
 export interface TermParts {
   readonly seat: Seat;

@@ -1,4 +1,4 @@
-import { descendsFrom } from "../log/history";
+import { descendsFrom } from "../log/format/epoch-history";
 import type { TransactionLogger } from "../log/index";
 import type { Notice } from "../log/lease";
 import { Replica } from "../log/replica";

@@ -2,7 +2,7 @@ import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { isAbsolute, join, resolve } from "node:path";
 import { OptionError, type Warn } from "./option-names";
-import { quote, unquote } from "./text";
+import { quote, unquote } from "../text";
 
 const HOME = /^~(?=$|[/\\])/;
 

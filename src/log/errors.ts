@@ -1,6 +1,6 @@
 import { shareAcrossCopies } from "../error-identity";
 import { messageOf } from "../text";
-import { explainDenial } from "./file-access";
+import { explainDenial } from "./files/permissions";
 
 export type LogErrorCode =
   | "locked"

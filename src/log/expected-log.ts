@@ -1,7 +1,7 @@
 // A server that is told which log is its own refuses every other, and creates none.
 import { quote } from "../text";
 import { isLogError, LogError } from "./errors";
-import { decodeHead } from "./head";
+import { decodeHead } from "./format/head";
 import type { LogStore } from "./store";
 
 const LOG_ID = /^[0-9a-z]{10}$/;

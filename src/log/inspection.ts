@@ -1,11 +1,11 @@
 import { systemRuntime } from "../runtime";
-import { cipherFor } from "./cipher";
-import { readContents, readPages, withView } from "./contents";
+import { cipherFor } from "./format/cipher";
+import { readContents, readPages, withView } from "./format/contents";
 import { LogError } from "./errors";
-import { type CopyKind, decodeCopyState, decodeHead } from "./head";
-import type { Epoch } from "./history";
+import { type CopyKind, decodeCopyState, decodeHead } from "./format/head";
+import type { Epoch } from "./format/epoch-history";
 import { SCAN_OPTIONS } from "./option-names";
-import { openRow, type RowCipher, RowKind } from "./rows";
+import { openRow, type RowCipher, RowKind } from "./format/rows";
 import type { LogStore, Space } from "./store";
 
 export interface LogInfo extends Space {

@@ -1,7 +1,7 @@
 import { closeSync, openSync, readSync } from "node:fs";
-import { looksLikeSecret, unwrapSecret } from "../pasted";
+import { looksLikeSecret, unwrapSecret } from "../input/pasted-text";
 import { decodeTextFile, messageOf } from "../text";
-import { KEY_BYTES } from "./cipher";
+import { KEY_BYTES } from "./format/cipher";
 import { LogError } from "./errors";
 
 /** A path given by mistake may name a huge file, or a device that never ends. */

@@ -1,6 +1,6 @@
 // A lease says which of the servers that share a log should try to own it. It serves progress only: a server that is
 // wrong about its lease is fenced by the log itself.
-import type { Head } from "./head";
+import type { Head } from "./format/head";
 
 /** What the log's owner tells those who watch the lease. Its head is one that has been flushed. */
 export interface Notice extends Pick<Head, "identity" | "sequence" | "epochNumber" | "epochId"> {

@@ -1,4 +1,4 @@
-import { resolveDirectory } from "./directories";
+import { resolveDirectory } from "./files/directories";
 import { openPostgresStore } from "./postgres/open";
 import { PostgresPlace } from "./postgres/place";
 import { openSqliteStore } from "./sqlite/sqlite-store";

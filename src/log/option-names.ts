@@ -1,12 +1,12 @@
-import { OptionNames } from "../option-names";
-import type { PruneOptions } from "./archive/prune";
-import type { BackupOptions } from "./backup";
+import { OptionNames } from "../input/option-names";
+import type { PruneOptions } from "./maintenance/prune";
+import type { BackupOptions } from "./maintenance/backup";
 import type { ScanOptions } from "./inspection";
-import type { ReaderOptions } from "./log-reader";
-import type { MarkIncompleteOptions } from "./mark-incomplete";
+import type { ReaderOptions } from "./maintenance/log-reader";
+import type { MarkIncompleteOptions } from "./maintenance/mark-incomplete";
 import type { OpenOptions } from "./options";
-import type { RekeyOptions } from "./rekey";
-import type { RestoreOptions } from "./restore";
+import type { RekeyOptions } from "./maintenance/rekey";
+import type { RestoreOptions } from "./maintenance/restore";
 
 export const OPEN_OPTIONS = new OptionNames<OpenOptions>("TransactionLogger.open()", {
   directory: true,

@@ -1,7 +1,7 @@
 import type { Runtime } from "../runtime";
 import { quote } from "../text";
-import { keyCheckOf } from "./cipher";
-import type { EpochChanges } from "./epoch-start";
+import { keyCheckOf } from "./format/cipher";
+import type { EpochChanges } from "./writer/epoch-start";
 import { LogError } from "./errors";
 import type { RecordTypes } from "./loggable";
 import { OPEN_OPTIONS } from "./option-names";

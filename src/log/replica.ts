@@ -1,8 +1,8 @@
-import { type Batch, mergeBatches } from "./batch";
-import { Audit, readContents, withView } from "./contents";
+import { type Batch, mergeBatches } from "./format/batch";
+import { Audit, readContents, withView } from "./format/contents";
 import { noLog } from "./errors";
-import { asBuffer, type CopyState, decodeCopyState, decodeHead, encodeChecked, type Head } from "./head";
-import type { History } from "./history";
+import { asBuffer, type CopyState, decodeCopyState, decodeHead, encodeChecked, type Head } from "./format/head";
+import type { History } from "./format/epoch-history";
 import type { LogStore, StoreState } from "./store";
 
 /**

@@ -1,6 +1,6 @@
 import type { LimitName, Limits } from "../limits";
 import { type Callers, SharedLimit } from "../shared-limit";
-import type { Heuristic } from "./heuristics";
+import type { Heuristic } from "./outcomes/heuristics";
 import type { Decision, Transaction } from "./transaction";
 
 export interface Epoch {

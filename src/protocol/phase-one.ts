@@ -1,8 +1,8 @@
 import { exhausted, oversized, tooLarge } from "../limits";
 import { invariant, Refusal } from "../refusal";
 import { quote, truncate } from "../text";
-import { Agenda } from "./agenda";
-import type { Ledger } from "./ledger";
+import { Agenda } from "./timer-wheel";
+import type { Ledger } from "./outcomes/ledger";
 import type { PhaseTwo } from "./phase-two";
 import { findBranch, type RegisterRequest, transactionIdOf, type VoteRequest } from "./requests";
 import { attachedByAnother, type Participant, type Roster } from "./roster";
@@ -17,7 +17,7 @@ import {
   newTransaction,
   type Transaction,
 } from "./transaction";
-import type { World } from "./world";
+import type { World } from "./dependencies";
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 

@@ -1,11 +1,11 @@
 import { invariant, Refusal } from "../refusal";
 import { quote, truncate } from "../text";
-import { Agenda } from "./agenda";
-import { Delivery } from "./delivery";
-import type { Ledger } from "./ledger";
-import type { OwedRollbacks } from "./owed-rollbacks";
+import { Agenda } from "./timer-wheel";
+import { Delivery } from "./delivery/commits";
+import type { Ledger } from "./outcomes/ledger";
+import type { OwedRollbacks } from "./delivery/owed-rollbacks";
 import { type AcknowledgeRequest, checkName, checkTransactionId, findBranch, transactionIdOf } from "./requests";
-import { Rollbacks } from "./rollbacks";
+import { Rollbacks } from "./delivery/rollbacks";
 import { canFinish, type Participant, type Roster } from "./roster";
 import {
   addBranch,
@@ -17,7 +17,7 @@ import {
   type Transaction,
   type Waiter,
 } from "./transaction";
-import { notesUnder, type World } from "./world";
+import { notesUnder, type World } from "./dependencies";
 
 /** How long an aborted transaction waits for its rollbacks, so that its caller usually finds the locks free. */
 export const ROLLBACK_WAIT_MS = 5000;

@@ -1,6 +1,6 @@
 import { Refusal } from "../refusal";
-import { Ledger } from "./ledger";
-import { OwedRollbacks } from "./owed-rollbacks";
+import { Ledger } from "./outcomes/ledger";
+import { OwedRollbacks } from "./delivery/owed-rollbacks";
 import { PhaseOne, type Registration } from "./phase-one";
 import { PhaseTwo, ROLLBACK_WAIT_MS } from "./phase-two";
 import { Repairs } from "./repairs";
@@ -16,8 +16,8 @@ import {
 } from "./requests";
 import { type Channel, type Participant, Roster } from "./roster";
 import { type Answer, type BranchName, type Caller, type Decision, isUndecided } from "./transaction";
-import { UnknownBranches } from "./unknown-branches";
-import type { World } from "./world";
+import { UnknownBranches } from "./outcomes/unknown-branches";
+import type { World } from "./dependencies";
 
 const DEFAULT_APPLY_WAIT_MS = 5000;
 

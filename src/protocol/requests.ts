@@ -1,7 +1,7 @@
 import { type Limits, oversized } from "../limits";
 import { Refusal } from "../refusal";
 import { quote } from "../text";
-import { parseBranchId, parseTransactionId, resourceTag, type TransactionId } from "./ids";
+import { parseBranchId, parseTransactionId, resourceTag, type TransactionId } from "./ids/format";
 import type { Branch, BranchName, Transaction, Vote } from "./transaction";
 
 export interface AttachRequest {

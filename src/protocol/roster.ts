@@ -3,7 +3,7 @@ import type { SharedLimit } from "../shared-limit";
 import { quote } from "../text";
 import { type AttachRequest, checkName } from "./requests";
 import { type Branch, type Caller, type Command, isUndecided, isUnfinished, type Transaction } from "./transaction";
-import { sharedByClients, type World } from "./world";
+import { sharedByClients, type World } from "./dependencies";
 
 /** The way to one participant. */
 export interface Channel {

@@ -1,4 +1,4 @@
-import type { Scheduled } from "./agenda";
+import type { Scheduled } from "./timer-wheel";
 import type { Participant } from "./roster";
 
 export type Outcome = "committed" | "aborted" | "pending" | "unknown" | "forgotten";

@@ -1,4 +1,4 @@
-import type { CopyState } from "../log/head";
+import type { CopyState } from "../log/format/head";
 
 /** What replication keeps, durably, in one copy of a log. A restored copy has none of it. */
 export interface CopyDetails {

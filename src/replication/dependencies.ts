@@ -1,5 +1,5 @@
 import type { CoordinatorSettings } from "../coordinator/coordinator";
-import type { Seat } from "../coordinator/seat";
+import type { Seat } from "../coordinator/serving-state";
 import type { StoreOptions } from "../log/options";
 import type { LogStore } from "../log/store";
 import type { TransactionLogger } from "../log/transaction-logger";

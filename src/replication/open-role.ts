@@ -1,13 +1,13 @@
-import { requireServable } from "../log/epoch-start";
+import { requireServable } from "../log/writer/epoch-start";
 import { LogError } from "../log/errors";
 import { requireLogId, warnOfNewLog } from "../log/expected-log";
-import { decodeCopyState, decodeHead } from "../log/head";
+import { decodeCopyState, decodeHead } from "../log/format/head";
 import type { LogStore, StoreState } from "../log/store";
-import type { ReplicationContext } from "./context";
+import type { ReplicationContext } from "./dependencies";
 import { detailsOf } from "./copy-details";
-import { Passive, takeoverOf } from "./passive";
-import { PassiveCopy } from "./passive-copy";
-import { Primary } from "./primary";
+import { Passive, takeoverOf } from "./standby/standby-role";
+import { PassiveCopy } from "./standby/inactive-copy";
+import { Primary } from "./primary/primary-role";
 
 /** Opens the store, and takes the role that the copy in it calls for. If it rejects, it has left nothing open. */
 export async function openRole(

@@ -1,5 +1,5 @@
 import { Refusal } from "../refusal";
-import { type Ending, endingOf } from "../rpc/ending";
+import { type Ending, endingOf } from "../rpc/call-status";
 import type { Link, LinkListener } from "../rpc/transport";
 import { every, type Runtime, type Timer } from "../runtime";
 import { messageOf } from "../text";

@@ -1,16 +1,16 @@
-import type { EpochChanges } from "../log/epoch-start";
+import type { EpochChanges } from "../log/writer/epoch-start";
 import { Refusal } from "../refusal";
 import type { Status } from "../rpc/messages";
 import type { Link, LinkListener } from "../rpc/transport";
 import { within } from "../runtime";
 import { toError } from "../text";
-import type { ReplicationContext } from "./context";
+import type { ReplicationContext } from "./dependencies";
 import { detailsOf } from "./copy-details";
 import { openRole } from "./open-role";
-import { Passive, type PromoteOptions, takeoverOf } from "./passive";
+import { Passive, type PromoteOptions, takeoverOf } from "./standby/standby-role";
 import { acceptStandby, type StandbyPeer } from "./peer";
-import { type Detached, Primary } from "./primary";
-import { Turns } from "./turns";
+import { type Detached, Primary } from "./primary/primary-role";
+import { Turns } from "./serial-queue";
 import { checkGreeting, refused, type StandbyMessage__Output, type TookOver } from "./wire";
 
 export const DEFAULT_MIGRATION_DRAIN_MS = 5000;

@@ -15,11 +15,11 @@ import {
 import { Refusal } from "../refusal";
 import { messageOf } from "../text";
 import { formatAddress, isLoopback, parseAddress } from "./address";
-import { dateProblem } from "./certificate-text";
-import { ContentCache } from "./content-cache";
+import { dateProblem } from "./credentials/certificate-text";
+import { ContentCache } from "./credentials/content-cache";
 import { blameCertificate } from "./dial-failure";
-import { joinPem, keyPair, NotPemError, parseCertificates, parsePrivateKey } from "./tls-material";
-import { parseToken } from "./token";
+import { joinPem, keyPair, NotPemError, parseCertificates, parsePrivateKey } from "./credentials/tls-material";
+import { parseToken } from "./credentials/token";
 
 export interface TlsOptions {
   /** The authorities to trust, as PEM. The default is Node's own list. */

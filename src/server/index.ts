@@ -1,2 +1,2 @@
-export type { CoordinatorOptions } from "./options";
+export type { CoordinatorOptions } from "./options/options";
 export { type RunningCoordinator, startCoordinator } from "./start";

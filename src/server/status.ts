@@ -1,5 +1,5 @@
 import type { Coordinator } from "../coordinator/coordinator";
-import type { Seat } from "../coordinator/seat";
+import type { Seat } from "../coordinator/serving-state";
 import type { Status } from "../rpc/messages";
 import { VERSION } from "../version";
 

@@ -1,5 +1,5 @@
-import { mysqlRules } from "../../src/adapters/mysql/statements";
-import { postgresRules } from "../../src/adapters/postgres/statements";
+import { mysqlRules } from "../../src/adapters/mysql/branch/statements";
+import { postgresRules } from "../../src/adapters/postgres/branch/statements";
 import { effectOf } from "../../src/adapters/sql-text";
 
 const BOTH = {

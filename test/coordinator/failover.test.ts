@@ -1,4 +1,4 @@
-import { endingOf } from "../../src/rpc/ending";
+import { endingOf } from "../../src/rpc/call-status";
 import { usePostgres } from "../support/databases";
 import { eventually, gate, until } from "../support/until";
 import {
@@ -11,7 +11,7 @@ import {
   outcomeAt,
   statusAt,
   unavailable,
-} from "./members";
+} from "../support/cluster";
 
 const postgres = usePostgres();
 

@@ -15,7 +15,7 @@ import { onTestEnd, temporaryDirectory } from "../support/cleanup";
 import { unanim } from "../support/coordinator";
 import { describeNeeding } from "../support/programs";
 import { until } from "../support/until";
-import { application, join as joinCluster } from "./members";
+import { application, join as joinCluster } from "../support/cluster";
 
 const SECRET = "s3cr3t";
 const ODD_PASSWORD = "a b+c?d#e:f'g\\h";

@@ -1,6 +1,6 @@
-import { decodeBatch } from "../../src/log/batch";
-import { readPages } from "../../src/log/contents";
-import { descendsFrom } from "../../src/log/history";
+import { decodeBatch } from "../../src/log/format/batch";
+import { readPages } from "../../src/log/format/contents";
+import { descendsFrom } from "../../src/log/format/epoch-history";
 import { Replica } from "../../src/log/replica";
 import { MemoryDisk } from "../support/memory-store";
 import { gate, until } from "../support/until";

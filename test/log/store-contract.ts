@@ -1,7 +1,7 @@
-import { BatchBuilder } from "../../src/log/batch";
-import { readPages, withView } from "../../src/log/contents";
-import { startEpoch } from "../../src/log/epoch-start";
-import { openRow, RowKind } from "../../src/log/rows";
+import { BatchBuilder } from "../../src/log/format/batch";
+import { readPages, withView } from "../../src/log/format/contents";
+import { startEpoch } from "../../src/log/writer/epoch-start";
+import { openRow, RowKind } from "../../src/log/format/rows";
 import type { LogStore } from "../../src/log/store";
 import { systemRuntime } from "../../src/runtime";
 import { onTestEnd } from "../support/cleanup";

@@ -5,7 +5,7 @@ import { packagePath } from "../../src/package-root";
 import { temporaryDirectory } from "../support/cleanup";
 import { inProcess } from "../support/coordinator";
 import { describeNeeding } from "../support/programs";
-import { run } from "./run";
+import { run } from "../support/grpc-tools";
 
 const buf = findGrpcTool("buf");
 const LINT = ["lint"];

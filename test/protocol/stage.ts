@@ -1,10 +1,10 @@
 import { type Limits, resolveLimits } from "../../src/limits";
-import { TICK_MS } from "../../src/protocol/agenda";
-import { formatBranchId, resourceTag } from "../../src/protocol/ids";
+import { TICK_MS } from "../../src/protocol/timer-wheel";
+import { formatBranchId, resourceTag } from "../../src/protocol/ids/format";
 import { Protocol } from "../../src/protocol/protocol";
 import type { AcknowledgeRequest } from "../../src/protocol/requests";
 import type { Answer, Caller, Decision, Vote } from "../../src/protocol/transaction";
-import type { Epoch } from "../../src/protocol/world";
+import type { Epoch } from "../../src/protocol/dependencies";
 import { Refusal } from "../../src/refusal";
 import type { Callers } from "../../src/shared-limit";
 

@@ -1,5 +1,5 @@
 import pino from "pino";
-import { restoreLog } from "../../src/log/restore";
+import { restoreLog } from "../../src/log/maintenance/restore";
 import { temporaryDirectory } from "../support/cleanup";
 import { clientOf } from "../support/client";
 import { inProcess, serve, unanim } from "../support/coordinator";

@@ -8,8 +8,8 @@ import { REPLICATION_VERSION, replicationService } from "../../src/replication/w
 import { parseAddress } from "../../src/rpc/address";
 import { undecoded } from "../../src/rpc/definitions";
 import { dialStream } from "../../src/rpc/transport";
-import { GrpcServer } from "../../src/server/grpc-server";
-import { Security } from "../../src/server/security";
+import { GrpcServer } from "../../src/server/grpc/grpc-server";
+import { Security } from "../../src/server/security/security";
 import { onTestEnd, temporaryDirectory } from "../support/cleanup";
 import { inProcess, serve, unanim } from "../support/coordinator";
 import {

@@ -1,12 +1,12 @@
 import { once } from "node:events";
 import { existsSync, rmSync } from "node:fs";
 import { createServer } from "node:net";
-import { checkSuccessor } from "../../src/cli/successor-check";
+import { checkSuccessor } from "../../src/cli/log/successor-check";
 import { restoreLog } from "../../src/log";
 import { packagePath } from "../../src/package-root";
 import { parseAddress } from "../../src/rpc/address";
 import { refusal } from "../log/entries";
-import { newPath } from "../log/files";
+import { newPath } from "../log/log-files";
 import { inProcess, unanim } from "../support/coordinator";
 import { bankOn, migrate, outcomeAt, pairInProcess, promote, resetWire, untilAlone, untilStatus } from "./pair";
 

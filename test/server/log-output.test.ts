@@ -9,8 +9,8 @@ import { freePort } from "../../scripts/rig/ports";
 import { onTestEnd, temporaryDirectory } from "../support/cleanup";
 import { describeNeeding } from "../support/programs";
 import { until } from "../support/until";
-import { caller } from "./caller";
-import { get, scrape } from "./http";
+import { caller } from "../support/caller";
+import { get, scrape } from "../support/http";
 
 async function serveWithOutput(stdout) {
   const [address, http] = [`127.0.0.1:${await freePort()}`, `127.0.0.1:${await freePort()}`];

@@ -1,4 +1,4 @@
-import { caller } from "../operator/caller";
+import { caller } from "../support/caller";
 import { serve } from "../support/coordinator";
 
 test("a server keeps only the beginning of a long reason, however many it remembers", async () => {

@@ -1,12 +1,12 @@
 import { isUndecided } from "../../src/protocol/transaction";
 import type { MemoryDisk } from "../support/memory-store";
-import type { Application } from "./application";
-import type { Deployment, Faults } from "./deployment";
-import { backUp } from "./disk";
-import type { Host } from "./host";
-import { restoreFrom } from "./operator";
-import { Process } from "./process";
-import { EXCHANGE } from "./server";
+import type { Application } from "./actors/application";
+import type { Deployment, Faults } from "./deployments/deployment";
+import { backUp } from "./world/disk";
+import type { Host } from "./world/host";
+import { restoreFrom } from "./actors/operator";
+import { Process } from "./world/process";
+import { EXCHANGE } from "./deployments/server";
 import type { Setting } from "./setting";
 
 const DAY_MS = 86_400_000;

@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { Command, InvalidArgumentError, Option } from "commander";
 import { simulate } from "./run";
-import { World } from "./world";
+import { World } from "./world/world";
 
 function wholeNumber(text: string): number {
   if (!/^[1-9]\d{0,8}$/.test(text)) throw new InvalidArgumentError("It must be a whole number from 1 to 999999999.");

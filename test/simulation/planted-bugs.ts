@@ -32,25 +32,25 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
   ],
   "a deposed leader is not fenced": [
     [
-      "log/batch-writer.ts",
+      "log/writer/batch-writer.ts",
       "encodeChecked(round.copy));",
       'encodeChecked(round.copy)).catch((e) => { if (e.code !== "fenced") throw e; });',
     ],
   ],
   "a deposed leader says unknown without checking that it still leads": [
-    ["server/operations.ts", 'outcome === "unknown" ?', "false ?"],
+    ["server/grpc/operations.ts", 'outcome === "unknown" ?', "false ?"],
   ],
   "the decision does not wait for the last vote": [
     ["protocol/phase-one.ts", 'vote === "yes" || vote === "read-only"', 'vote !== "no"'],
   ],
   "a finished commit is remembered only in memory": [
-    ["protocol/commit-memory.ts", "this.world.notes.setNote(key, page);", ""],
+    ["protocol/outcomes/commit-memory.ts", "this.world.notes.setNote(key, page);", ""],
   ],
   "commits are pruned with no durable watermark": [
-    ["protocol/commit-memory.ts", "notes.setNote(WATERMARK_KEY, toJsonBytes(this.watermark));", ""],
+    ["protocol/outcomes/commit-memory.ts", "notes.setNote(WATERMARK_KEY, toJsonBytes(this.watermark));", ""],
   ],
   "a restore does not mark its last epoch incomplete": [
-    ["log/restore.ts", 'isComplete ? undefined : "last"', "undefined"],
+    ["log/maintenance/restore.ts", 'isComplete ? undefined : "last"', "undefined"],
   ],
   "one caller can use up a shared limit": [["shared-limit.ts", "if (free <= unused)", "if (false)"]],
   "a revocation aborts nothing": [["coordinator/coordinator.ts", "protocol.abortRevoked()", "0"]],
@@ -70,9 +70,9 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
       'if (transaction?.state !== "deciding") return; void (',
     ],
   ],
-  "ids are consecutive": [["protocol/id-cipher.ts", "const ROUNDS = 10;", "const ROUNDS = 0;"]],
+  "ids are consecutive": [["protocol/ids/cipher.ts", "const ROUNDS = 10;", "const ROUNDS = 0;"]],
   "the key of the ids reaches the disk later than its epoch": [
-    ["log/epoch-start.ts", "if (keyed) addEpochKey(builder, head.epochId, runtime);", ""],
+    ["log/writer/epoch-start.ts", "if (keyed) addEpochKey(builder, head.epochId, runtime);", ""],
     [
       "coordinator/coordinator.ts",
       "this.protocol = new Protocol({",
@@ -85,7 +85,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ["protocol/phase-two.ts", "decision.sequence ?? plainSequence", "plainSequence"],
   ],
   "an id that is yet to be handed out reads as aborted": [
-    ["protocol/history.ts", 'if (this.ids.isYetToCome(parts)) return { outcome: "unknown" };', ""],
+    ["protocol/outcomes/outcome-history.ts", 'if (this.ids.isYetToCome(parts)) return { outcome: "unknown" };', ""],
   ],
   "a rollback that nobody can be sent is not listed as owed": [
     ["protocol/phase-two.ts", "else this.owedRollbacks.add(branch);", ""],
@@ -99,54 +99,68 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ["replication/open-role.ts", "if (state || isFirstStart)", "if (isFirstStart)"],
   ],
   "an empty standby that expects its log copies another": [
-    ["replication/following.ts", "head.identity !== context.expectLog", "false"],
+    ["replication/standby/standby-session.ts", "head.identity !== context.expectLog", "false"],
   ],
   "a deposed primary's retired copy is restored": [
-    ["log/retired-copy.ts", "if (!wasDeposed(copy, head, epochs)) return;", "return;"],
+    ["log/maintenance/retired-copy.ts", "if (!wasDeposed(copy, head, epochs)) return;", "return;"],
   ],
   "a retired copy holds a decision that its standby lacks": [
-    ["replication/primary.ts", "coordinator.log\n      .flush()", "Promise.resolve()"],
+    ["replication/primary/primary-role.ts", "coordinator.log\n      .flush()", "Promise.resolve()"],
   ],
-  "epochs have no random part": [["log/epoch-start.ts", "runtime.randomToken(6)", '"000000"']],
-  "commits do not wait for the standby": [["replication/standby-gate.ts", "if (!needed) {", "if (true) {"]],
+  "epochs have no random part": [["log/writer/epoch-start.ts", "runtime.randomToken(6)", '"000000"']],
+  "commits do not wait for the standby": [["replication/primary/standby-gate.ts", "if (!needed) {", "if (true) {"]],
   "a restarted primary serves before its standby is level": [
-    ["replication/standby-gate.ts", "return !this.needed || this.enlisted !== undefined;", "return true;"],
+    ["replication/primary/standby-gate.ts", "return !this.needed || this.enlisted !== undefined;", "return true;"],
   ],
   "a standby that may have been detached is promoted as complete": [
-    ["replication/passive.ts", "copy.isPromotable && neverDetached ?", "copy.isPromotable ?"],
+    ["replication/standby/standby-role.ts", "copy.isPromotable && neverDetached ?", "copy.isPromotable ?"],
   ],
   "a branch prepares before its registration is answered": [
-    ["client/branch.ts", "if (!this.local) await registration;", ""],
-    ["client/branch.ts", "if (!this.isRegistered) await registration;", ""],
+    ["client/participant/branch.ts", "if (!this.local) await registration;", ""],
+    ["client/participant/branch.ts", "if (!this.isRegistered) await registration;", ""],
   ],
-  "a failed commit is acknowledged as done": [["client/finisher.ts", 'order, "failed",', 'order, "done",']],
-  "a sweep rolls back a pending branch": [["client/sweep.ts", 'case "aborted":', 'case "pending": case "aborted":']],
-  "a sweep leaves a forgotten branch": [["client/sweep.ts", "return finisher.rollBackForgotten(branchId);", "return;"]],
+  "a failed commit is acknowledged as done": [
+    ["client/participant/phase-two.ts", 'order, "failed",', 'order, "done",'],
+  ],
+  "a sweep rolls back a pending branch": [
+    ["client/participant/sweep.ts", 'case "aborted":', 'case "pending": case "aborted":'],
+  ],
+  "a sweep leaves a forgotten branch": [
+    ["client/participant/sweep.ts", "return finisher.rollBackForgotten(branchId);", "return;"],
+  ],
   "an unknown outcome is reported as an abort": [
-    ["client/transaction.ts", 'if (outcome !== "pending" ||', 'if (outcome !== "pending") return reply; if ('],
+    [
+      "client/initiator/transaction.ts",
+      'if (outcome !== "pending" ||',
+      'if (outcome !== "pending") return reply; if (',
+    ],
   ],
   "an idle checkpoint shares its builder with the next round": [
-    ["log/batch-writer.ts", "round.builder.sibling()", "round.builder"],
+    ["log/writer/batch-writer.ts", "round.builder.sibling()", "round.builder"],
   ],
-  "a probe moves the head": [["log/batch-writer.ts", "head.sequence - 1", "head.sequence"]],
-  "a probe that fails stops the log": [["log/batch-writer.ts", 'round.probeFailure.code === "fenced"', "true"]],
-  "a probe ignores another owner": [["log/batch-writer.ts", 'round.probeFailure.code === "fenced"', "false"]],
+  "a probe moves the head": [["log/writer/batch-writer.ts", "head.sequence - 1", "head.sequence"]],
+  "a probe that fails stops the log": [["log/writer/batch-writer.ts", 'round.probeFailure.code === "fenced"', "true"]],
+  "a probe ignores another owner": [["log/writer/batch-writer.ts", 'round.probeFailure.code === "fenced"', "false"]],
   "an idle log ignores the deletion of its files": [
-    ["log/batch-writer.ts", "parts.store.onFailure?.((error) => this.stop(error));", ""],
+    ["log/writer/batch-writer.ts", "parts.store.onFailure?.((error) => this.stop(error));", ""],
   ],
   "a standby obeys a detach that was refused": [
-    ["replication/following.ts", "if (ending.message !== DETACHED) throw new StreamEnded(ending);", ""],
+    ["replication/standby/standby-session.ts", "if (ending.message !== DETACHED) throw new StreamEnded(ending);", ""],
   ],
   "a standby is needed again while its detach is written": [
-    ["replication/standby-gate.ts", "if (this.lettingGo) throw", "if (false) throw"],
+    ["replication/primary/standby-gate.ts", "if (this.lettingGo) throw", "if (false) throw"],
   ],
   "a standby hears of its detach before that is on disk": [
-    ["replication/standby-gate.ts", "this.lettingGo = true;", "this.lettingGo = true; feed?.close(refused(reason));"],
+    [
+      "replication/primary/standby-gate.ts",
+      "this.lettingGo = true;",
+      "this.lettingGo = true; feed?.close(refused(reason));",
+    ],
   ],
-  "a branch rejects before its no is heard": [["client/branch.ts", "await this.noVoteHeard;", ""]],
-  "a closed client sends no vote": [["client/no-votes.ts", "await this.sendAfterClose(vote);", ";"]],
+  "a branch rejects before its no is heard": [["client/participant/branch.ts", "await this.noVoteHeard;", ""]],
+  "a closed client sends no vote": [["client/participant/no-votes.ts", "await this.sendAfterClose(vote);", ";"]],
   "a closed client forgets where the coordinator has moved": [
-    ["client/connection.ts", "this.addresses.likeliestFirst()", "this.addresses.listed"],
+    ["client/connection/connection.ts", "this.addresses.likeliestFirst()", "this.addresses.listed"],
   ],
   "a sibling that names no database finishes any branch": [
     [
@@ -164,74 +178,88 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ["protocol/phase-two.ts", "this.ledger.history.keepCommit(id);", ""],
   ],
   "a resolution may go against an order that is under way": [
-    ["protocol/lost-orders.ts", "if (order && order.resolution !== resolution)", "if (false)"],
+    ["protocol/outcomes/lost-orders.ts", "if (order && order.resolution !== resolution)", "if (false)"],
   ],
   "an order that lands after a wrong resolution is not reported": [
     [
-      "protocol/lost-orders.ts",
+      "protocol/outcomes/lost-orders.ts",
       "if (resolution) return this.reportIfAgainst(order, resolution);",
       "if (resolution) return false;",
     ],
   ],
   "a participant that reconnects does not report its orders": [
-    ["client/participant.ts", "this.host.finisher.connected();", ""],
+    ["client/participant/participant.ts", "this.host.finisher.connected();", ""],
   ],
-  "a commit that timed out is taken never to land": [["client/finisher.ts", "? this.failedCommits :", "? new Set() :"]],
+  "a commit that timed out is taken never to land": [
+    ["client/participant/phase-two.ts", "? this.failedCommits :", "? new Set() :"],
+  ],
   "an acknowledgement is lost with its stream": [
-    ["client/acknowledgements.ts", "this.unconfirmed.push(acknowledge);", ""],
+    ["client/participant/acknowledgements.ts", "this.unconfirmed.push(acknowledge);", ""],
   ],
-  "a commit is sent without the receipt": [["protocol/delivery.ts", ", receipt: branch.receipt", ""]],
+  "a commit is sent without the receipt": [["protocol/delivery/commits.ts", ", receipt: branch.receipt", ""]],
   "a recovered decision has no receipts": [["protocol/phase-two.ts", "branch.receipt = receipt;", ""]],
   "a branch that a failover lost is acknowledged as done": [
-    ["client/finisher.ts", 'order, "heuristic",', 'order, "done",'],
+    ["client/participant/phase-two.ts", 'order, "heuristic",', 'order, "done",'],
   ],
-  "a sweep commits without the receipt": [["client/sweep.ts", "reply?.receipt || undefined", "undefined"]],
+  "a sweep commits without the receipt": [["client/participant/sweep.ts", "reply?.receipt || undefined", "undefined"]],
   "a rollback is sent only once": [
-    ["protocol/rollbacks.ts", "MAX_PARTICIPANTS_ASKED = 5", "MAX_PARTICIPANTS_ASKED = 1"],
+    ["protocol/delivery/rollbacks.ts", "MAX_PARTICIPANTS_ASKED = 5", "MAX_PARTICIPANTS_ASKED = 1"],
   ],
-  "no sweep looks for running branches": [["client/sweep.ts", "(await resource.listRunning?.()) ?? []", "[]"]],
+  "no sweep looks for running branches": [
+    ["client/participant/sweep.ts", "(await resource.listRunning?.()) ?? []", "[]"],
+  ],
   "a call waits for ever after an abort": [["client/grace-period.ts", "if (isSettled) return;", "return;"]],
   "a client waits to be told of the deadline": [
-    ["client/transaction.ts", "void this.expire();", ";"],
-    ["client/branch.ts", "if (this.failure || now < this.deadline + DEADLINE_SLACK_MS) return;", "return;"],
+    ["client/initiator/transaction.ts", "void this.expire();", ";"],
+    ["client/participant/branch.ts", "if (this.failure || now < this.deadline + DEADLINE_SLACK_MS) return;", "return;"],
   ],
   "a client does not repeat what a cut has lost": [
-    ["client/session.ts", "this.resumable.resume(link, serverReceived);", "this.resumable.link = link;"],
+    ["client/connection/session.ts", "this.resumable.resume(link, serverReceived);", "this.resumable.link = link;"],
   ],
   "a server does not repeat what a cut has lost": [
-    ["server/exchange-session.ts", "resumable.link.resume(stream, received);", "resumable.link.link = stream;"],
+    ["server/grpc/exchange-session.ts", "resumable.link.resume(stream, received);", "resumable.link.link = stream;"],
   ],
   "a message that arrives late on the old stream is obeyed": [
-    ["server/exchange-session.ts", "this.stream?.close(endingOf(new", "void (endingOf(new"],
-    ["server/exchange.ts", "if (!this.isCurrent) return;", ""],
-    ["server/exchange-session.ts", 'if (verdict === "repeated") return;', ""],
+    ["server/grpc/exchange-session.ts", "this.stream?.close(endingOf(new", "void (endingOf(new"],
+    ["server/grpc/exchange.ts", "if (!this.isCurrent) return;", ""],
+    ["server/grpc/exchange-session.ts", 'if (verdict === "repeated") return;', ""],
   ],
   "the end of the old stream suspends the resumed session": [
-    ["server/exchange-session.ts", "this.stream?.close(endingOf(new", "void (endingOf(new"],
-    ["server/exchange.ts", "if (this.isCurrent) this.session.streamEnded();", "this.session.streamEnded();"],
+    ["server/grpc/exchange-session.ts", "this.stream?.close(endingOf(new", "void (endingOf(new"],
+    ["server/grpc/exchange.ts", "if (this.isCurrent) this.session.streamEnded();", "this.session.streamEnded();"],
   ],
-  "a late try to resume displaces a newer one": [["server/exchange-session.ts", "resumable.attempt = attempt;", ""]],
-  "a resumed session still expires": [["server/exchange-session.ts", "this.context.sessions.resumed(this);", ""]],
-  "a server's grace never runs out": [["server/exchange-session.ts", "this.context.sessions.suspended(this);", ""]],
-  "a client's grace never runs out": [["client/session.ts", "(this.suspendedMs += TICK_MS) <= this.graceMs", "true"]],
-  "silent addresses use up the grace": [["client/connection.ts", "this.addresses.favour(url);", ""]],
+  "a late try to resume displaces a newer one": [
+    ["server/grpc/exchange-session.ts", "resumable.attempt = attempt;", ""],
+  ],
+  "a resumed session still expires": [["server/grpc/exchange-session.ts", "this.context.sessions.resumed(this);", ""]],
+  "a server's grace never runs out": [
+    ["server/grpc/exchange-session.ts", "this.context.sessions.suspended(this);", ""],
+  ],
+  "a client's grace never runs out": [
+    ["client/connection/session.ts", "(this.suspendedMs += TICK_MS) <= this.graceMs", "true"],
+  ],
+  "silent addresses use up the grace": [["client/connection/connection.ts", "this.addresses.favour(url);", ""]],
   "a request that cuts its stream is repeated for ever": [
-    ["client/session.ts", "return ++this.repeated.times;", "return 0;"],
+    ["client/connection/session.ts", "return ++this.repeated.times;", "return 0;"],
   ],
-  "a refused token fails calls during the grace": [["client/connection.ts", "this.session ? undefined : ", ""]],
+  "a refused token fails calls during the grace": [
+    ["client/connection/connection.ts", "this.session ? undefined : ", ""],
+  ],
   "a client keeps its branches when its session was not resumed": [
-    ["client/connection.ts", "if (!reply?.resumed) this.loseSession();", ""],
+    ["client/connection/connection.ts", "if (!reply?.resumed) this.loseSession();", ""],
   ],
-  "a session that its client gave up lives on": [["client/connection.ts", "this.previousSessionId = session.id;", ""]],
+  "a session that its client gave up lives on": [
+    ["client/connection/connection.ts", "this.previousSessionId = session.id;", ""],
+  ],
   "another identity can resume a session": [
-    ["server/session-table.ts", "session?.callerName === identity.name ? session : undefined", "session"],
+    ["server/grpc/session-table.ts", "session?.callerName === identity.name ? session : undefined", "session"],
   ],
   "a session is resumed in another epoch": [
     [
-      "server/exchange-session.ts",
+      "server/grpc/exchange-session.ts",
       "this.resumable.link.suspend();",
       "this.resumable.link.suspend(); this.context.seat.leave(this.session);",
     ],
   ],
-  "a client follows a server with another log": [["client/expected-log.ts", "this.id ||= logId;", ""]],
+  "a client follows a server with another log": [["client/connection/expected-log.ts", "this.id ||= logId;", ""]],
 };

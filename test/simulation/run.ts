@@ -1,7 +1,7 @@
-import { Application } from "./application";
-import { Calm } from "./calm";
-import { cluster } from "./cluster";
-import type { Deployment } from "./deployment";
+import { Application } from "./actors/application";
+import { Calm } from "./checks/liveness";
+import { cluster } from "./deployments/cluster";
+import type { Deployment } from "./deployments/deployment";
 import { closedAfterMove } from "./drills/closed-after-move";
 import { deletedLog } from "./drills/deleted-log";
 import { detachTwice } from "./drills/detach-twice";
@@ -15,12 +15,12 @@ import { SESSION_DRILLS } from "./drills/sessions/index";
 import { probedLog } from "./drills/probed-log";
 import { slowOrder } from "./drills/slow-order";
 import { twoLeaders } from "./drills/two-leaders";
-import { single } from "./local";
+import { single } from "./deployments/local";
 import { Setting } from "./setting";
-import { StandbyPair } from "./standby";
+import { StandbyPair } from "./deployments/standby";
 import { storm } from "./storm";
-import { Stray } from "./stray";
-import type { World } from "./world";
+import { Stray } from "./actors/stray";
+import type { World } from "./world/world";
 
 const DEPLOYMENTS = { single, standby: (setting: Setting) => new StandbyPair(setting), cluster };
 const DRILLS = {

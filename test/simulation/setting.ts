@@ -1,10 +1,10 @@
 import { type Limits, resolveLimits } from "../../src/limits";
-import type { Identity } from "../../src/server/identity";
-import { Credentials } from "./credentials";
-import { Database } from "./database";
-import { Network } from "./network";
-import { Referee } from "./referee";
-import type { World } from "./world";
+import type { Identity } from "../../src/server/security/identity";
+import { Credentials } from "./actors/credentials";
+import { Database } from "./world/database";
+import { Network } from "./world/network";
+import { Referee } from "./checks/safety";
+import type { World } from "./world/world";
 
 /** The longest that a pause, a partition or an outage lasts. */
 export const LONGEST_FAULT_MS = 8000;

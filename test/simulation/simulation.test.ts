@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { packagePath } from "../../src/package-root";
 import { SESSION_DRILLS } from "./drills/sessions/index";
 import { PLANTED_BUGS } from "./planted-bugs";
-import { World } from "./world";
+import { World } from "./world/world";
 
 /** In a process of its own, where unhandled rejections show and promises are faster than in Jest's sandbox. */
 function simulate(...flags: string[]): Promise<any> {

@@ -1,7 +1,7 @@
 import { sleep } from "../../src/runtime";
-import type { Application } from "./application";
-import { auditor } from "./auditor";
-import type { Deployment, Faults } from "./deployment";
+import type { Application } from "./actors/application";
+import { auditor } from "./actors/auditor";
+import type { Deployment, Faults } from "./deployments/deployment";
 import { commonFaults } from "./faults";
 import type { Setting } from "./setting";
 

@@ -1,7 +1,7 @@
 import { chromium } from "playwright-core";
 import { findProgram } from "../../scripts/rig/find-program";
-import { onTestEnd } from "../support/cleanup";
-import { describeNeeding } from "../support/programs";
+import { onTestEnd } from "./cleanup";
+import { describeNeeding } from "./programs";
 
 const executablePath = findProgram("chromium");
 

@@ -1,9 +1,9 @@
-import { formatBranchId, resourceTag } from "../../src/protocol/ids";
+import { formatBranchId, resourceTag } from "../../src/protocol/ids/format";
 import { adminService } from "../../src/rpc/admin";
 import { openChannel } from "../../src/rpc/channel";
 import { coordinatorService } from "../../src/rpc/definitions";
-import { onTestEnd } from "../support/cleanup";
-import { until } from "../support/until";
+import { onTestEnd } from "./cleanup";
+import { until } from "./until";
 
 const METHODS = { ...coordinatorService, ...adminService };
 let branchCount = 0;

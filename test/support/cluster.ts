@@ -1,10 +1,10 @@
 import { CoordinatorProcess } from "../../scripts/rig/coordinator";
 import { callOnce } from "../../src/rpc/channel";
 import { coordinatorService } from "../../src/rpc/definitions";
-import { onTestEnd } from "../support/cleanup";
-import { clientOf, memoryParticipant } from "../support/client";
-import { pace } from "../support/pace";
-import { eventually, until } from "../support/until";
+import { onTestEnd } from "./cleanup";
+import { clientOf, memoryParticipant } from "./client";
+import { pace } from "./pace";
+import { eventually, until } from "./until";
 
 export const statusAt = (server) => callOnce(server.address, {}, coordinatorService.GetStatus, {}, 10_000);
 

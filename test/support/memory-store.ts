@@ -1,6 +1,6 @@
 import { fenced, LogError } from "../../src/log/errors";
-import { sameBytes } from "../../src/log/head";
-import { PageBuilder, splitPage } from "../../src/log/rows";
+import { sameBytes } from "../../src/log/format/head";
+import { PageBuilder, splitPage } from "../../src/log/format/rows";
 import type { LogStore, StoreState } from "../../src/log/store";
 
 /** Small, so that even short logs take several pages. */

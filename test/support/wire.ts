@@ -1,5 +1,5 @@
 import { credentials, makeClientConstructor } from "@grpc/grpc-js";
-import { formatBranchId, resourceTag } from "../../src/protocol/ids";
+import { formatBranchId, resourceTag } from "../../src/protocol/ids/format";
 import { coordinatorService } from "../../src/rpc/definitions";
 import { onTestEnd } from "./cleanup";
 import { until } from "./until";

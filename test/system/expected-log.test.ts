@@ -1,6 +1,6 @@
 import { existsSync, readdirSync } from "node:fs";
 import pino from "pino";
-import { fingerprint, newPath } from "../log/files";
+import { fingerprint, newPath } from "../log/log-files";
 import { detach, migrate, promote, statusOf, untilLevel, untilStatus } from "../replication/pair";
 import { temporaryDirectory } from "../support/cleanup";
 import { inProcess, serve, unanim } from "../support/coordinator";

@@ -2,7 +2,7 @@ import { rmSync } from "node:fs";
 import { postgres } from "../../src/adapters/postgres";
 import { adminService } from "../../src/rpc/admin";
 import { callOnce } from "../../src/rpc/channel";
-import { newPath } from "../log/files";
+import { newPath } from "../log/log-files";
 import { clientOf } from "../support/client";
 import { serve, unanim } from "../support/coordinator";
 import { usePostgres } from "../support/databases";

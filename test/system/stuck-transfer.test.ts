@@ -1,7 +1,7 @@
 import { freePort } from "../../scripts/rig/ports";
 import { postgres } from "../../src/adapters/postgres/index";
-import { describeWithBrowser } from "../operator/browser";
-import { scrape } from "../operator/http";
+import { describeWithBrowser } from "../support/browser";
+import { scrape } from "../support/http";
 import { authority, describeWithOpenssl, fileWith } from "../support/certificates";
 import { clientOf } from "../support/client";
 import { serve, unanim } from "../support/coordinator";

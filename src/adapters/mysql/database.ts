@@ -1,16 +1,16 @@
 import type { Pool } from "mysql2";
 import type { PoolConnection } from "mysql2/promise";
-import { Control } from "../control";
+import { Control } from "../control-pool";
 import { closingOnFailure, type Database } from "../database";
 import { refuseIfUnsafe, sentencesOf } from "../findings";
-import { inspectServer, type MysqlSettings } from "./checks";
-import { ifAllowed, MysqlConnection } from "./connection";
-import { MysqlDialler } from "./dialler";
-import { finish, listPrepared } from "./finish";
-import { createIdentity, NO_IDENTITY, readIdentity } from "./identity";
-import { Server } from "./server";
-import { MysqlSession, terminate } from "./session";
-import { productOf } from "./variables";
+import { inspectServer, type MysqlSettings } from "./checks/setup";
+import { ifAllowed, MysqlConnection } from "./connection/connection";
+import { MysqlDialler } from "./connection/dialler";
+import { finish, listPrepared } from "./phase-two/finish";
+import { createIdentity, NO_IDENTITY, readIdentity } from "./checks/identity";
+import { Server } from "./checks/primary-state";
+import { MysqlSession, terminate } from "./branch/session";
+import { productOf } from "./checks/variables";
 
 /** Most branches end within a second, and are not worth a question. So only a lock that the last list had too is given. */
 function runningBranches(control: Control<MysqlConnection>, { product }: Server): () => Promise<string[]> {

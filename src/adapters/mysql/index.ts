@@ -4,10 +4,10 @@ import { UnanimError } from "../../client/errors";
 import type { Resource } from "../../client/resource";
 import { type AdapterOptions, settingsFrom } from "../options";
 import { SqlResource } from "../sql-resource";
-import { directConfig, type PoolInternals } from "./address";
-import { MYSQL_DEFAULTS } from "./checks";
+import { directConfig, type PoolInternals } from "./connection/address";
+import { MYSQL_DEFAULTS } from "./checks/setup";
 import { openDatabase } from "./database";
-import { mysqlRules } from "./statements";
+import { mysqlRules } from "./branch/statements";
 
 export type { IsolationLevel } from "../options";
 

@@ -1,20 +1,20 @@
 import type { Pool, PoolClient } from "pg";
 import { systemRuntime, within } from "../../runtime";
 import { messageOf } from "../../text";
-import { Control } from "../control";
+import { Control } from "../control-pool";
 import { closingOnFailure, type Database } from "../database";
 import { type Finding, refuseIfUnsafe, sentencesOf, warning } from "../findings";
 import type { Settings } from "../options";
-import { configOf, dial } from "./address";
-import { assertPrimary, bootColumn, IDENTITY } from "./backend";
-import { inspectDatabase, type Inspection, inspectPool } from "./checks";
-import { PostgresConnection } from "./connection";
-import { PostgresDialler } from "./dialler";
-import { finish } from "./finish";
-import { Receipts, widenXid } from "./receipt";
-import { listRunning, terminate } from "./running";
-import { PostgresSession } from "./session";
-import { Sightings } from "./sightings";
+import { configOf, dial } from "./connection/address";
+import { assertPrimary, bootColumn, IDENTITY } from "./connection/backend";
+import { inspectDatabase, type Inspection, inspectPool } from "./checks/setup";
+import { PostgresConnection } from "./connection/connection";
+import { PostgresDialler } from "./connection/dialler";
+import { finish } from "./phase-two/finish";
+import { Receipts, widenXid } from "./phase-two/receipt";
+import { listRunning, terminate } from "./branch/running";
+import { PostgresSession } from "./branch/session";
+import { Sightings } from "./phase-two/sightings";
 
 /** A pooler whose backends all wait for a prepared branch must not keep the service from starting and finishing it. */
 const POOL_PATIENCE_MS = 2000;

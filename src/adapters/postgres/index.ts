@@ -3,9 +3,9 @@ import { UnanimError } from "../../client/errors";
 import type { Resource } from "../../client/resource";
 import { type AdapterOptions, DEFAULTS, settingsFrom } from "../options";
 import { SqlResource } from "../sql-resource";
-import { directConfig } from "./address";
+import { directConfig } from "./connection/address";
 import { openDatabase } from "./database";
-import { postgresRules } from "./statements";
+import { postgresRules } from "./branch/statements";
 
 export type { IsolationLevel } from "../options";
 export type PostgresOptions = AdapterOptions<PoolConfig>;

@@ -2,14 +2,14 @@
 import { createRequire } from "node:module";
 import { join } from "node:path";
 import { Client, type ClientConfig } from "pg";
-import { MYSQL_DEFAULTS } from "../adapters/mysql/checks";
-import { surveyMysql } from "../adapters/mysql/survey";
-import { DEFAULTS, settingsFrom } from "../adapters/options";
-import { surveyPostgres } from "../adapters/postgres/survey";
-import type { Survey } from "../adapters/survey";
-import { PostgresUrl } from "../libpq/postgres-url";
-import { messageOf } from "../text";
-import { CommandFailure } from "./failure";
+import { MYSQL_DEFAULTS } from "../../adapters/mysql/checks/setup";
+import { surveyMysql } from "../../adapters/mysql/checks/survey";
+import { DEFAULTS, settingsFrom } from "../../adapters/options";
+import { surveyPostgres } from "../../adapters/postgres/checks/survey";
+import type { Survey } from "../../adapters/survey";
+import { PostgresUrl } from "../../libpq/postgres-url";
+import { messageOf } from "../../text";
+import { CommandFailure } from "../failure";
 
 export interface CheckFlags {
   readonly direct?: string;

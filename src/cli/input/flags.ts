@@ -1,6 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
-import { advertisedAddress, parseAddressList } from "../rpc/address";
-import { messageOf } from "../text";
+import { advertisedAddress, parseAddressList } from "../../rpc/address";
+import { messageOf } from "../../text";
 import { durationOrMilliseconds } from "./duration";
 import { size } from "./size";
 

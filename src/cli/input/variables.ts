@@ -1,8 +1,8 @@
 import { existsSync } from "node:fs";
 import type { Command } from "commander";
-import { editDistance, nearestName } from "../spelling";
-import { quote, unquote } from "../text";
-import { CommandFailure } from "./failure";
+import { editDistance, nearestName } from "../../input/spelling";
+import { quote, unquote } from "../../text";
+import { CommandFailure } from "../failure";
 import { namesPath, VARIABLE_PREFIX } from "./flags";
 
 const WITHOUT_FLAG = ["UNANIM_TOKEN"];

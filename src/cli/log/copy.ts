@@ -1,11 +1,11 @@
 import { Command, Option } from "commander";
-import { inspect } from "../log/inspection";
-import { moveLog } from "../log/postgres/move-in";
-import { openPostgresStore } from "../log/postgres/open";
-import { DEFAULT_LOG_NAME, PostgresPlace } from "../log/postgres/place";
-import { withSqliteStore } from "../log/sqlite/sqlite-store";
-import { address, DEFAULT_DATA_DIRECTORY, durableWithoutFsyncFlag, flag, withExamples } from "./flags";
-import { print } from "./output";
+import { inspect } from "../../log/inspection";
+import { moveLog } from "../../log/maintenance/copy-to-postgres";
+import { openPostgresStore } from "../../log/postgres/open";
+import { DEFAULT_LOG_NAME, PostgresPlace } from "../../log/postgres/place";
+import { withSqliteStore } from "../../log/sqlite/sqlite-store";
+import { address, DEFAULT_DATA_DIRECTORY, durableWithoutFsyncFlag, flag, withExamples } from "../input/flags";
+import { print } from "../output";
 
 interface CopyFlags {
   readonly data: string;

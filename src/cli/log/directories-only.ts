@@ -1,6 +1,6 @@
 import { type Command, Option } from "commander";
-import { USE_POSTGRES_TOOLS } from "../rpc/log-admin";
-import { CommandFailure } from "./failure";
+import { USE_POSTGRES_TOOLS } from "../../rpc/log-admin";
+import { CommandFailure } from "../failure";
 
 /** For a command whose job PostgreSQL does with its own tools. */
 export function forDirectoriesOnly(command: Command): Command {

@@ -1,12 +1,12 @@
 import { type Command, Option } from "commander";
-import { DECISION_TYPE, decodeDecision } from "../coordinator/decision-record";
-import { LogReader, type LogRecord } from "../log/index";
-import { openLogAt } from "../log/location";
-import type { Decision } from "../protocol/transaction";
-import { quote } from "../text";
-import { wholeNumber, withExamples } from "./flags";
+import { DECISION_TYPE, decodeDecision } from "../../coordinator/decision-record";
+import { LogReader, type LogRecord } from "../../log/index";
+import { openLogAt } from "../../log/location";
+import type { Decision } from "../../protocol/transaction";
+import { quote } from "../../text";
+import { wholeNumber, withExamples } from "../input/flags";
 import { keyFileFlag, keyOf, logCommand, type LogFlags } from "./log-flags";
-import { print } from "./output";
+import { print } from "../output";
 
 interface DumpFlags extends LogFlags {
   readonly from?: number;

@@ -1,9 +1,9 @@
 import type { Command } from "commander";
-import type { Epoch, LogInfo } from "../log/index";
-import { inspect } from "../log/inspection";
-import { withExamples } from "./flags";
+import type { Epoch, LogInfo } from "../../log/index";
+import { inspect } from "../../log/inspection";
+import { withExamples } from "../input/flags";
 import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
-import { print, table } from "./output";
+import { print, table } from "../output";
 
 const SHOWN_EPOCHS = 10;
 

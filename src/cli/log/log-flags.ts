@@ -1,9 +1,9 @@
 import { Command, Option } from "commander";
-import { readKeyFile } from "../log/key-file";
-import { type LogLocation, openLogAt } from "../log/location";
-import type { LogStore } from "../log/store";
-import { CommandFailure } from "./failure";
-import { DEFAULT_DATA_DIRECTORY, flag } from "./flags";
+import { readKeyFile } from "../../log/key-file";
+import { type LogLocation, openLogAt } from "../../log/location";
+import type { LogStore } from "../../log/store";
+import { CommandFailure } from "../failure";
+import { DEFAULT_DATA_DIRECTORY, flag } from "../input/flags";
 
 export interface LogFlags extends LogLocation {
   readonly data: string;

@@ -1,16 +1,16 @@
 /* eslint-disable @typescript-eslint/no-require-imports -- a command's module is loaded only when it is needed */
 import { Command } from "commander";
-import { addSubcommands, type Subcommands } from "./subcommands";
+import { addSubcommands, type Subcommands } from "../subcommands";
 
 const COMMANDS: Subcommands = {
-  info: () => (require("./log-info") as typeof import("./log-info")).logInfoCommand(),
-  dump: () => (require("./log-dump") as typeof import("./log-dump")).logDumpCommand(),
-  verify: () => (require("./log-verify") as typeof import("./log-verify")).logVerifyCommand(),
-  rekey: () => (require("./log-rekey") as typeof import("./log-rekey")).logRekeyCommand(),
+  info: () => (require("./info") as typeof import("./info")).logInfoCommand(),
+  dump: () => (require("./dump") as typeof import("./dump")).logDumpCommand(),
+  verify: () => (require("./verify") as typeof import("./verify")).logVerifyCommand(),
+  rekey: () => (require("./rekey") as typeof import("./rekey")).logRekeyCommand(),
   "mark-incomplete": () =>
-    (require("./log-mark-incomplete") as typeof import("./log-mark-incomplete")).logMarkIncompleteCommand(),
-  prune: () => (require("./log-prune") as typeof import("./log-prune")).logPruneCommand(),
-  copy: () => (require("./log-copy") as typeof import("./log-copy")).logCopyCommand(),
+    (require("./mark-incomplete") as typeof import("./mark-incomplete")).logMarkIncompleteCommand(),
+  prune: () => (require("./prune") as typeof import("./prune")).logPruneCommand(),
+  copy: () => (require("./copy") as typeof import("./copy")).logCopyCommand(),
 };
 
 export function logCommands(args: readonly string[]): Command {

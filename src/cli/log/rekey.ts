@@ -1,10 +1,10 @@
 import { type Command, Option } from "commander";
-import { readKeyFile, rekeyLog } from "../log/index";
-import { rekeyStore } from "../log/rekey";
-import { CommandFailure } from "./failure";
-import { durableWithoutFsyncFlag, withExamples } from "./flags";
+import { readKeyFile, rekeyLog } from "../../log/index";
+import { rekeyStore } from "../../log/maintenance/rekey";
+import { CommandFailure } from "../failure";
+import { durableWithoutFsyncFlag, withExamples } from "../input/flags";
 import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
-import { print } from "./output";
+import { print } from "../output";
 
 interface RekeyFlags extends LogFlags {
   readonly newKeyFile?: string;

@@ -1,11 +1,11 @@
 import { connect } from "node:net";
-import { readRetirement } from "../log/restore";
-import { successorMayLive } from "../log/retired-copy";
-import { parseAddress } from "../rpc/address";
-import { grpcTransport } from "../rpc/transport";
-import { messageOf } from "../text";
-import { type DialFlags, dialSecurity } from "./dial-flags";
-import { CommandFailure } from "./failure";
+import { readRetirement } from "../../log/maintenance/restore";
+import { successorMayLive } from "../../log/maintenance/retired-copy";
+import { parseAddress } from "../../rpc/address";
+import { grpcTransport } from "../../rpc/transport";
+import { messageOf } from "../../text";
+import { type DialFlags, dialSecurity } from "../remote/dial-flags";
+import { CommandFailure } from "../failure";
 
 const TIMEOUT_MS = 3000;
 

@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { inspect } from "../log/inspection";
-import { withExamples } from "./flags";
+import { inspect } from "../../log/inspection";
+import { withExamples } from "../input/flags";
 import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
-import { print } from "./output";
+import { print } from "../output";
 
 export function logVerifyCommand(): Command {
   const command = logCommand("verify")

@@ -1,10 +1,10 @@
 import type { Command } from "commander";
-import type { ClientSecurity, TlsOptions } from "../rpc/channel";
-import { parseToken } from "../rpc/token";
-import { readAuthorities, readKeyPair, readSetting } from "../server/security-files";
-import { decodeTextFile, unquote } from "../text";
-import { CommandFailure } from "./failure";
-import { flag } from "./flags";
+import type { ClientSecurity, TlsOptions } from "../../rpc/channel";
+import { parseToken } from "../../rpc/credentials/token";
+import { readAuthorities, readKeyPair, readSetting } from "../../server/security/files";
+import { decodeTextFile, unquote } from "../../text";
+import { CommandFailure } from "../failure";
+import { flag } from "../input/flags";
 
 export interface DialFlags {
   readonly tls?: boolean;

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { status, type StatusObject } from "@grpc/grpc-js";
-import { progressOf } from "../rpc/dial-failure";
-import { endingOf } from "../rpc/ending";
-import { systemRuntime, within } from "../runtime";
-import { CommandFailure } from "./failure";
+import { progressOf } from "../../rpc/dial-failure";
+import { endingOf } from "../../rpc/call-status";
+import { systemRuntime, within } from "../../runtime";
+import { CommandFailure } from "../failure";
 
 const MAX_SERVERS_ASKED = 16;
 /** Long enough for a cluster to replace its leader. */

@@ -1,10 +1,10 @@
 import type { Command } from "commander";
-import { DEFAULT_MIGRATION_DRAIN_MS } from "../replication/member";
-import { failoverService } from "../replication/wire";
-import { CommandFailure } from "./failure";
-import { flag, milliseconds, withExamples } from "./flags";
-import { print } from "./output";
-import { callAt, onlyAddress, remoteCommand, type RemoteFlags } from "./remote";
+import { DEFAULT_MIGRATION_DRAIN_MS } from "../../replication/role-manager";
+import { failoverService } from "../../replication/wire";
+import { CommandFailure } from "../failure";
+import { flag, milliseconds, withExamples } from "../input/flags";
+import { print } from "../output";
+import { callAt, onlyAddress, remoteCommand, type RemoteFlags } from "../remote/call";
 
 /** For all that follows the drain. */
 const HAND_OVER_TIMEOUT_MS = 30_000;

@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { failoverService } from "../replication/wire";
-import { withExamples } from "./flags";
-import { print } from "./output";
-import { callAt, onlyAddress, remoteCommand, type RemoteFlags } from "./remote";
+import { failoverService } from "../../replication/wire";
+import { withExamples } from "../input/flags";
+import { print } from "../output";
+import { callAt, onlyAddress, remoteCommand, type RemoteFlags } from "../remote/call";
 
 /** It covers the recovery of a large log. */
 const PROMOTE_TIMEOUT_MS = 60_000;

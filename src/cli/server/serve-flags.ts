@@ -1,14 +1,14 @@
 import type { Command } from "commander";
-import { type LimitName, LIMITS, type Limits, resolveLimits } from "../limits";
-import { DEFAULT_SEGMENT_BYTES } from "../log/archive/archive-writer";
-import { DEFAULT_CHECKPOINT_BYTES } from "../log/options";
-import { DEFAULT_ADDRESS, DEFAULT_HTTP_PORT } from "../rpc/address";
-import { DEFAULT_LEASE_MS } from "../server/modes/cluster";
-import type { CoordinatorOptions } from "../server/options";
-import { SERVER_OPTIONS } from "../server/read-options";
-import { DEFAULT_DRAIN_MS } from "../server/start";
-import { addDialFlags, type DialFlags, dialSecurity } from "./dial-flags";
-import { durationOrMilliseconds } from "./duration";
+import { type LimitName, LIMITS, type Limits, resolveLimits } from "../../limits";
+import { DEFAULT_SEGMENT_BYTES } from "../../log/archive/archive-writer";
+import { DEFAULT_CHECKPOINT_BYTES } from "../../log/options";
+import { DEFAULT_ADDRESS, DEFAULT_HTTP_PORT } from "../../rpc/address";
+import { DEFAULT_LEASE_MS } from "../../server/modes/cluster";
+import type { CoordinatorOptions } from "../../server/options/options";
+import { SERVER_OPTIONS } from "../../server/options/read-options";
+import { DEFAULT_DRAIN_MS } from "../../server/start";
+import { addDialFlags, type DialFlags, dialSecurity } from "../remote/dial-flags";
+import { durationOrMilliseconds } from "../input/duration";
 import {
   checkedBy,
   DEFAULT_DATA_DIRECTORY,
@@ -17,8 +17,8 @@ import {
   milliseconds,
   positiveSize,
   wholeNumber,
-} from "./flags";
-import { size } from "./size";
+} from "../input/flags";
+import { size } from "../input/size";
 
 const LOG_LEVELS = ["trace", "debug", "info", "warn", "error", "fatal", "silent"];
 const LIMIT_NAMES = Object.keys(LIMITS) as LimitName[];

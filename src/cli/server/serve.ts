@@ -1,9 +1,9 @@
 import { Command } from "commander";
 import pino, { type Logger } from "pino";
-import { LogOutput, openStandardOutput } from "../server/log-output";
-import { startCoordinator } from "../server/start";
-import { messageOf } from "../text";
-import { withExamples } from "./flags";
+import { LogOutput, openStandardOutput } from "../../server/log-output";
+import { startCoordinator } from "../../server/start";
+import { messageOf } from "../../text";
+import { withExamples } from "../input/flags";
 import { addServeFlags, type ServeFlags, toCoordinatorOptions } from "./serve-flags";
 
 const LAST_LINES_MS = 1000;

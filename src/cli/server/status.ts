@@ -1,12 +1,12 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import type { Command } from "commander";
-import { bestStatus, type CoordinatorStatus } from "../client/status";
-import { coordinatorService } from "../rpc/definitions";
-import { oneLine } from "../text";
-import { CommandFailure } from "./failure";
-import { flag, milliseconds, withExamples } from "./flags";
-import { print, table } from "./output";
-import { callAt, remoteCommand, type RemoteFlags } from "./remote";
+import { bestStatus, type CoordinatorStatus } from "../../client/status";
+import { coordinatorService } from "../../rpc/definitions";
+import { oneLine } from "../../text";
+import { CommandFailure } from "../failure";
+import { flag, milliseconds, withExamples } from "../input/flags";
+import { print, table } from "../output";
+import { callAt, remoteCommand, type RemoteFlags } from "../remote/call";
 
 const POLL_MS = 100;
 const ASK_TIMEOUT_MS = 5000;

@@ -1,14 +1,14 @@
 import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { Command } from "commander";
-import { parseEntry } from "../server/credentials-file";
-import { splitFields } from "../server/credentials/fields";
-import { tokenProof } from "../server/credentials/proofs";
-import { ROLES } from "../server/identity";
-import { messageOf } from "../text";
-import { CommandFailure } from "./failure";
-import { withExamples } from "./flags";
-import { print } from "./output";
+import { parseEntry } from "../../server/security/credentials/credentials-file";
+import { splitFields } from "../../server/security/credentials/fields";
+import { tokenProof } from "../../server/security/credentials/proofs";
+import { ROLES } from "../../server/security/identity";
+import { messageOf } from "../../text";
+import { CommandFailure } from "../failure";
+import { withExamples } from "../input/flags";
+import { print } from "../output";
 
 const TOKEN_BYTES = 24;
 

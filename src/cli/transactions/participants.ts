@@ -1,9 +1,9 @@
 import type { Command } from "commander";
-import { adminService, type ParticipantPage } from "../rpc/admin";
-import { quote } from "../text";
-import { withExamples } from "./flags";
-import { print, table } from "./output";
-import { callOwner, remoteCommand, type RemoteFlags } from "./remote";
+import { adminService, type ParticipantPage } from "../../rpc/admin";
+import { quote } from "../../text";
+import { withExamples } from "../input/flags";
+import { print, table } from "../output";
+import { callOwner, remoteCommand, type RemoteFlags } from "../remote/call";
 
 type Participants = Omit<ParticipantPage, "next">;
 

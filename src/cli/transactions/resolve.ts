@@ -1,8 +1,8 @@
 import { Argument, type Command } from "commander";
-import { adminService } from "../rpc/admin";
-import { withExamples } from "./flags";
-import { print } from "./output";
-import { callOwner, type RemoteFlags } from "./remote";
+import { adminService } from "../../rpc/admin";
+import { withExamples } from "../input/flags";
+import { print } from "../output";
+import { callOwner, type RemoteFlags } from "../remote/call";
 import { branchLines } from "./tx-repairs";
 import { transactionCommand } from "./tx-show";
 

@@ -1,9 +1,15 @@
 import { type Command, InvalidArgumentError } from "commander";
-import { adminService, LISTED_STATES, MAX_PAGE_SIZE, type TransactionPage, type TransactionReport } from "../rpc/admin";
-import { duration, formatDuration } from "./duration";
-import { wholeNumber, withExamples } from "./flags";
-import { print, table } from "./output";
-import { callOwner, remoteCommand, type RemoteFlags } from "./remote";
+import {
+  adminService,
+  LISTED_STATES,
+  MAX_PAGE_SIZE,
+  type TransactionPage,
+  type TransactionReport,
+} from "../../rpc/admin";
+import { duration, formatDuration } from "../input/duration";
+import { wholeNumber, withExamples } from "../input/flags";
+import { print, table } from "../output";
+import { callOwner, remoteCommand, type RemoteFlags } from "../remote/call";
 
 const FINISHED_BRANCH_STATES = ["committed", "rolled-back", "read-only", "failed"];
 

@@ -1,8 +1,8 @@
 import type { Command } from "commander";
-import { adminService, type RepairReply } from "../rpc/admin";
-import { withExamples } from "./flags";
-import { print } from "./output";
-import { callOwner, type RemoteFlags } from "./remote";
+import { adminService, type RepairReply } from "../../rpc/admin";
+import { withExamples } from "../input/flags";
+import { print } from "../output";
+import { callOwner, type RemoteFlags } from "../remote/call";
 import { transactionCommand } from "./tx-show";
 
 export function abortCommand(): Command {

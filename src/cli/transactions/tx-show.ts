@@ -1,9 +1,9 @@
 import type { Command } from "commander";
-import { adminService, type TransactionReport } from "../rpc/admin";
-import { formatDuration } from "./duration";
-import { withExamples } from "./flags";
-import { print, table } from "./output";
-import { callOwner, remoteCommand, type RemoteFlags } from "./remote";
+import { adminService, type TransactionReport } from "../../rpc/admin";
+import { formatDuration } from "../input/duration";
+import { withExamples } from "../input/flags";
+import { print, table } from "../output";
+import { callOwner, remoteCommand, type RemoteFlags } from "../remote/call";
 
 /** A command about one transaction. */
 export function transactionCommand(name: string): Command {

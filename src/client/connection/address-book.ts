@@ -1,4 +1,4 @@
-import { parseAddress } from "../rpc/address";
+import { parseAddress } from "../../rpc/address";
 
 const MAX_LEARNED = 8;
 const FIRST_PAUSE_MS = 20;

@@ -1,18 +1,18 @@
 import { status } from "@grpc/grpc-js";
-import type { Ending } from "../rpc/ending";
-import type { Command__Output, Operation, Result__Output } from "../rpc/messages";
-import type { Transport } from "../rpc/transport";
-import { every, pollUntil, type Timer } from "../runtime";
+import type { Ending } from "../../rpc/call-status";
+import type { Command__Output, Operation, Result__Output } from "../../rpc/messages";
+import type { Transport } from "../../rpc/transport";
+import { every, pollUntil, type Timer } from "../../runtime";
 import { AddressBook } from "./address-book";
-import { runWithId } from "./ambient";
-import { BusyMap } from "./busy-map";
+import { runWithId } from "../propagation/ambient";
+import { BusyMap } from "../busy-map";
 import { DialProblems } from "./dial-problems";
-import { UnanimError } from "./errors";
+import { UnanimError } from "../errors";
 import { ExpectedLog } from "./expected-log";
-import { closedError, fromGrpc } from "./failures";
+import { closedError, fromGrpc } from "../failures";
 import { Pacer } from "./pacer";
 import { Session } from "./session";
-import type { Settings } from "./settings";
+import type { Settings } from "../settings";
 import { type Handshake, LAST_CALL_ID, Stream, TICK_MS } from "./stream";
 
 /** The usual back-off would sleep through the end of a session's grace. */

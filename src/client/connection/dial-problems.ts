@@ -1,8 +1,8 @@
 import { status } from "@grpc/grpc-js";
-import type { Ending } from "../rpc/ending";
-import { UnanimError } from "./errors";
-import { fromGrpc } from "./failures";
-import type { Settings } from "./settings";
+import type { Ending } from "../../rpc/call-status";
+import { UnanimError } from "../errors";
+import { fromGrpc } from "../failures";
+import type { Settings } from "../settings";
 
 /** Why each server did not serve, since a stream was last established. */
 export class DialProblems {

@@ -1,4 +1,4 @@
-import { quote } from "../text";
+import { quote } from "../../text";
 
 /**
  * The log that a client first met, and keeps to. A server that has started on an empty directory would otherwise take the

@@ -1,4 +1,4 @@
-import type { Runtime } from "../runtime";
+import type { Runtime } from "../../runtime";
 
 const ITEMS_PER_TURN = 128;
 

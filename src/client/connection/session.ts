@@ -1,11 +1,11 @@
 import { status } from "@grpc/grpc-js";
-import { coordinatorService } from "../rpc/definitions";
-import type { Ending } from "../rpc/ending";
-import type { Operation, Results__Output, SessionRequest } from "../rpc/messages";
-import { Outbox } from "../rpc/outbox";
-import { POSITION_BYTES, ResumableLink } from "../rpc/resumable-link";
-import type { Link } from "../rpc/transport";
-import type { Runtime } from "../runtime";
+import { coordinatorService } from "../../rpc/definitions";
+import type { Ending } from "../../rpc/call-status";
+import type { Operation, Results__Output, SessionRequest } from "../../rpc/messages";
+import { Outbox } from "../../rpc/outbox";
+import { POSITION_BYTES, ResumableLink } from "../../rpc/resumable-link";
+import type { Link } from "../../rpc/transport";
+import type { Runtime } from "../../runtime";
 import { type Handshake, TICK_MS } from "./stream";
 
 const MAX_QUEUED_BYTES = 64 * 1024 * 1024;

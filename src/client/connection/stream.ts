@@ -1,10 +1,10 @@
 import { status } from "@grpc/grpc-js";
-import { coordinatorService } from "../rpc/definitions";
-import { type Ending, endingOf } from "../rpc/ending";
-import type { Results__Output, SessionReply__Output, SessionRequest, Welcome__Output } from "../rpc/messages";
-import type { Link, Transport } from "../rpc/transport";
-import type { Runtime } from "../runtime";
-import { messageOf } from "../text";
+import { coordinatorService } from "../../rpc/definitions";
+import { type Ending, endingOf } from "../../rpc/call-status";
+import type { Results__Output, SessionReply__Output, SessionRequest, Welcome__Output } from "../../rpc/messages";
+import type { Link, Transport } from "../../rpc/transport";
+import type { Runtime } from "../../runtime";
+import { messageOf } from "../../text";
 import type { ExpectedLog } from "./expected-log";
 
 export const TICK_MS = 250;

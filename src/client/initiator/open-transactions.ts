@@ -1,4 +1,4 @@
-import { BusyMap } from "./busy-map";
+import { BusyMap } from "../busy-map";
 import type { LocalTransaction } from "./transaction";
 
 const SMALLEST_PRUNE = 1024;

@@ -1,5 +1,5 @@
-import type { AcknowledgeRequest } from "../rpc/messages";
-import type { Connection } from "./connection";
+import type { AcknowledgeRequest } from "../../rpc/messages";
+import type { Connection } from "../connection/connection";
 
 /**
  * Sees that acknowledgements arrive, without an answer for each. One may be the only sign that a branch has committed: the

@@ -1,17 +1,17 @@
-import { BRANCH_UNIQUE_LENGTH, formatBranchId } from "../protocol/ids";
-import { outcomes, votes } from "../rpc/enums";
-import type { RegisterReply__Output } from "../rpc/messages";
-import type { Work } from "./api";
-import type { BusyMap } from "./busy-map";
-import type { Connection } from "./connection";
-import { TransactionAbortedError, UnanimError } from "./errors";
-import { abortedError, codeOf, DEADLINE_SLACK_MS, reasonOf } from "./failures";
-import type { Finisher } from "./finisher";
-import { GracePeriod } from "./grace-period";
+import { BRANCH_UNIQUE_LENGTH, formatBranchId } from "../../protocol/ids/format";
+import { outcomes, votes } from "../../rpc/enums";
+import type { RegisterReply__Output } from "../../rpc/messages";
+import type { Work } from "../api";
+import type { BusyMap } from "../busy-map";
+import type { Connection } from "../connection/connection";
+import { TransactionAbortedError, UnanimError } from "../errors";
+import { abortedError, codeOf, DEADLINE_SLACK_MS, reasonOf } from "../failures";
+import type { Finisher } from "./phase-two";
+import { GracePeriod } from "../grace-period";
 import type { NoVotes } from "./no-votes";
-import type { Resource } from "./resource";
-import type { Settings } from "./settings";
-import type { LocalTransaction } from "./transaction";
+import type { Resource } from "../resource";
+import type { Settings } from "../settings";
+import type { LocalTransaction } from "../initiator/transaction";
 
 /** Shorter than its transaction's, so that the branch's error comes out through the callback. */
 const GRACE_MS = 3000;

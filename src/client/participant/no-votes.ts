@@ -1,6 +1,6 @@
-import type { VoteRequest } from "../rpc/messages";
-import type { Connection } from "./connection";
-import { codeOf } from "./failures";
+import type { VoteRequest } from "../../rpc/messages";
+import type { Connection } from "../connection/connection";
+import { codeOf } from "../failures";
 
 /** Short, because the spare connection keeps a process alive that is on its way out. */
 const AFTER_CLOSE_TIMEOUT_MS = 3000;

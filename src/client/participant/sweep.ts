@@ -1,7 +1,7 @@
-import { parseBranchId } from "../protocol/ids";
-import { outcomes } from "../rpc/enums";
+import { parseBranchId } from "../../protocol/ids/format";
+import { outcomes } from "../../rpc/enums";
 import type { BranchHost } from "./branch";
-import { codeOf } from "./failures";
+import { codeOf } from "../failures";
 
 const QUESTIONS_AT_ONCE = 500;
 

@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from "node:async_hooks";
-import { parseTransactionId } from "../protocol/ids";
-import { quote } from "../text";
-import { UnanimError } from "./errors";
+import { parseTransactionId } from "../../protocol/ids/format";
+import { quote } from "../../text";
+import { UnanimError } from "../errors";
 
 /** Every copy of this package in the process uses the storage that the first one made. */
 const STORAGE = Symbol.for("unanim.transactionId");

@@ -5,7 +5,7 @@ import {
   type ServerInterceptor,
   status,
 } from "@grpc/grpc-js";
-import { parseTransactionId } from "../protocol/ids";
+import { parseTransactionId } from "../../protocol/ids/format";
 import { currentTransactionId, runWithId } from "./ambient";
 
 /** The HTTP header and the gRPC metadata key that carry a transaction id from one service to the next. */

@@ -1,6 +1,6 @@
 import { type Attributes, context, isSpanContextValid, type Span, SpanStatusCode, trace } from "@opentelemetry/api";
-import { messageOf, toError } from "../text";
-import { VERSION } from "../version";
+import { messageOf, toError } from "../../text";
+import { VERSION } from "../../version";
 
 /** Runs the action in a span. Unless the application has set up OpenTelemetry, it only runs the action. */
 export function traced<Value>(

@@ -3,9 +3,9 @@
 import { open, readdir, readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { crc32 } from "node:zlib";
-import { type Batch, decodeBatch } from "../batch";
+import { type Batch, decodeBatch } from "../format/batch";
 import { isLogError, LogError } from "../errors";
-import { decodeHead, type Head } from "../head";
+import { decodeHead, type Head } from "../format/head";
 
 const MAGIC = Buffer.from("UNAR");
 const CHECKSUM_AT = 4;

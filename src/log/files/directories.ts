@@ -1,9 +1,9 @@
 import { accessSync, closeSync, constants, fsyncSync, mkdirSync, openSync } from "node:fs";
 import { open } from "node:fs/promises";
 import { dirname, resolve } from "node:path";
-import { hideConnectionStrings } from "../text";
-import { LogError } from "./errors";
-import { exists } from "./file-access";
+import { hideConnectionStrings } from "../../text";
+import { LogError } from "../errors";
+import { exists } from "./permissions";
 
 export function resolveDirectory(directory: string): string {
   if (typeof directory !== "string" || directory === "") {

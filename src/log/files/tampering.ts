@@ -1,7 +1,7 @@
 // An open file outlives its name: writes to it go on succeeding after it has been deleted or replaced, and no later
 // open will find them. So whoever holds a file checks, after each sync and while idle, that its path still leads to it.
 import { type BigIntStats, statSync } from "node:fs";
-import { LogError } from "./errors";
+import { LogError } from "../errors";
 
 export const IDLE_CHECK_MS = 500;
 

@@ -1,7 +1,7 @@
 // A batch is one atomic change. Its bytes are the same for the store, the archive and a standby. It names the head
 // that it follows, so it applies to a copy that is exactly level and to no other.
 import { crc32 } from "node:zlib";
-import { damaged, LogError } from "./errors";
+import { damaged, LogError } from "../errors";
 import { asBuffer, decodeHead, encodeChecked, type Head, sameBytes } from "./head";
 import { PageBuilder, POSITION_BYTES, type RowCipher, type RowKind, type RowReference } from "./rows";
 

@@ -1,6 +1,6 @@
 import { createCipheriv, createDecipheriv, createHash, createHmac, createSecretKey, type KeyObject } from "node:crypto";
-import type { Runtime } from "../runtime";
-import { damaged, LogError } from "./errors";
+import type { Runtime } from "../../runtime";
+import { damaged, LogError } from "../errors";
 import type { Head } from "./head";
 import { POSITION_BYTES, type Row, type RowCipher, type RowKind } from "./rows";
 

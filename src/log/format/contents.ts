@@ -1,9 +1,9 @@
-import { damaged } from "./errors";
+import { damaged } from "../errors";
 import { decodeHead, type Head } from "./head";
-import { eventOf, History } from "./history";
+import { eventOf, History } from "./epoch-history";
 import { Notes } from "./notes";
 import { checkRow, openRow, type Row, type RowCipher, RowKind, splitPage } from "./rows";
-import type { LogStore, Snapshot, StoreView } from "./store";
+import type { LogStore, Snapshot, StoreView } from "../store";
 
 export interface CheckedPage {
   readonly bytes: Uint8Array;

@@ -1,7 +1,7 @@
 // Who has owned the log, and where. These rows are never removed and never encrypted, so a copy can be compared,
 // restored and marked without its key.
 import type { BatchBuilder } from "./batch";
-import { damaged } from "./errors";
+import { damaged } from "../errors";
 import { type Head, parseObject } from "./head";
 import { openRow, type Row, RowKind } from "./rows";
 

@@ -1,7 +1,7 @@
 // An epoch's key is a random secret for whoever owns the log. It is a note, so it is encrypted and copied like any other,
 // and it is written in the epoch's first batch, so no copy of the log has the epoch without it.
 import { createHash } from "node:crypto";
-import type { Runtime } from "../runtime";
+import type { Runtime } from "../../runtime";
 import type { BatchBuilder } from "./batch";
 import { RowKind } from "./rows";
 

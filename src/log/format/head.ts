@@ -1,5 +1,5 @@
 import { crc32 } from "node:zlib";
-import { damaged, newerFormat } from "./errors";
+import { damaged, newerFormat } from "../errors";
 
 /** The format in which a log is created, and the version of its SQLite tables. */
 export const FORMAT_VERSION = 1;

@@ -1,7 +1,7 @@
 // A log is a set of rows, each at a position that is never used again. Rows travel in pages: runs of
 // (position, length, body). A store keeps the bodies and never looks inside them.
 import { crc32 } from "node:zlib";
-import { damaged } from "./errors";
+import { damaged } from "../errors";
 import { asBuffer } from "./head";
 
 export const POSITION_BYTES = 6;

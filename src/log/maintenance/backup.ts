@@ -1,14 +1,14 @@
-import { type Runtime, systemRuntime } from "../runtime";
-import { readPages } from "./contents";
-import { newCopyId } from "./epoch-start";
-import { LogError } from "./errors";
-import { decodeCopyState, decodeHead } from "./head";
-import { inspect, type LogInfo } from "./inspection";
-import { BACKUP_OPTIONS } from "./option-names";
-import { Replica } from "./replica";
-import { createLogIn } from "./sqlite/new-log";
-import { withSqliteStore } from "./sqlite/sqlite-store";
-import type { LogStore, Snapshot } from "./store";
+import { type Runtime, systemRuntime } from "../../runtime";
+import { readPages } from "../format/contents";
+import { newCopyId } from "../writer/epoch-start";
+import { LogError } from "../errors";
+import { decodeCopyState, decodeHead } from "../format/head";
+import { inspect, type LogInfo } from "../inspection";
+import { BACKUP_OPTIONS } from "../option-names";
+import { Replica } from "../replica";
+import { createLogIn } from "../sqlite/new-log";
+import { withSqliteStore } from "../sqlite/sqlite-store";
+import type { LogStore, Snapshot } from "../store";
 
 export interface BackupProgress {
   /** Rows are records, bookkeeping and epochs. */

@@ -1,12 +1,12 @@
 // Moves a stopped log into another store in three durable steps: a draft that cannot be served, the source's
 // retirement, and the draft's release. A crash leaves at most one copy that can be served, and a repeat finishes the job.
 import { type Runtime, systemRuntime } from "../../runtime";
-import { BatchBuilder } from "../batch";
-import { readPages, withView } from "../contents";
-import { newCopyId, requireServable } from "../epoch-start";
+import { BatchBuilder } from "../format/batch";
+import { readPages, withView } from "../format/contents";
+import { newCopyId, requireServable } from "../writer/epoch-start";
 import { LogError } from "../errors";
-import { asBuffer, type CopyState, decodeCopyState, decodeHead, encodeChecked } from "../head";
-import { addEvent } from "../history";
+import { asBuffer, type CopyState, decodeCopyState, decodeHead, encodeChecked } from "../format/head";
+import { addEvent } from "../format/epoch-history";
 import { Replica } from "../replica";
 import type { LogStore, StoreState, StoreView } from "../store";
 

@@ -1,14 +1,14 @@
 import { rm } from "node:fs/promises";
-import { resolveDirectory } from "../directories";
+import { resolveDirectory } from "../files/directories";
 import { asLogError, LogError } from "../errors";
-import type { Head } from "../head";
+import type { Head } from "../format/head";
 import { PRUNE_OPTIONS } from "../option-names";
 import { Replica } from "../replica";
 import { sizeOf } from "../sqlite/files";
 import { isLocked } from "../sqlite/lock";
 import { withSqliteStore } from "../sqlite/sqlite-store";
 import { indexOfBackup } from "./roll-forward";
-import { readHeaders } from "./segments";
+import { readHeaders } from "../archive/segments";
 
 export interface PruneOptions {
   readonly archiveDirectory: string;

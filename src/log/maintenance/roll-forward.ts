@@ -1,9 +1,16 @@
 import { isLogError, LogError } from "../errors";
-import { type CopyState, type Head, sameBytes } from "../head";
-import { descendsFrom, type Epoch } from "../history";
+import { type CopyState, type Head, sameBytes } from "../format/head";
+import { descendsFrom, type Epoch } from "../format/epoch-history";
 import type { Replica } from "../replica";
-import { type AbandonedBranch, findAbandonedBranches, forkedArchive } from "./forks";
-import { damagedSegment, lastHeadOf, readHeaders, readSegment, type Segment, type SegmentContents } from "./segments";
+import { type AbandonedBranch, findAbandonedBranches, forkedArchive } from "../archive/forks";
+import {
+  damagedSegment,
+  lastHeadOf,
+  readHeaders,
+  readSegment,
+  type Segment,
+  type SegmentContents,
+} from "../archive/segments";
 
 export interface RollForwardReport {
   /** How many batches the log has advanced from the backup. */

@@ -1,8 +1,8 @@
 import type { QueryResultRow } from "pg";
-import type { Batch } from "../batch";
+import type { Batch } from "../format/batch";
 import { fenced, LogError } from "../errors";
-import { asBuffer } from "../head";
-import { PageBuilder, type StoredRow } from "../rows";
+import { asBuffer } from "../format/head";
+import { PageBuilder, type StoredRow } from "../format/rows";
 import type { LogStore, Space, StoreState, StoreView } from "../store";
 import { Connection, type ConnectionOptions, type Statement } from "./connection";
 import { type Claim, queryEvicting } from "./eviction";

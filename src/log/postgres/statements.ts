@@ -1,6 +1,6 @@
 // The store's SQL. $1 is always the log's name.
-import { asBuffer } from "../head";
-import { splitPage } from "../rows";
+import { asBuffer } from "../format/head";
+import { splitPage } from "../format/rows";
 import { PAGE_BYTES } from "../store";
 
 const MAX_PAGE_ROWS = 2000;

@@ -1,6 +1,6 @@
 import { type BigIntStats, closeSync, openSync, readSync, statSync, truncateSync } from "node:fs";
 import { join } from "node:path";
-import { statHeldFile, tamperedWith } from "../held-files";
+import { statHeldFile, tamperedWith } from "../files/tampering";
 import { DATABASE_FILE, LOCK_FILE, SHARED_MEMORY_FILE, WAL_FILE, WITNESS_FILE } from "./files";
 
 const WAL_HEADER_BYTES = 32;

@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { damaged } from "../errors";
-import { exists, writeWholeFile } from "../file-access";
+import { exists, writeWholeFile } from "../files/permissions";
 
 export const DATABASE_FILE = "log.db";
 export const DRAFT_FILE = "log.db.new";

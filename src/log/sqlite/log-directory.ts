@@ -1,19 +1,19 @@
 import { copyFileSync, mkdtempSync, renameSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { splitBatch } from "../batch";
-import { createDirectory, syncDirectory } from "../directories";
+import { splitBatch } from "../format/batch";
+import { createDirectory, syncDirectory } from "../files/directories";
 import { asLogError, damaged, fenced, LogError, noLog } from "../errors";
-import { createForDirectoryOwner, exists, requireAccess } from "../file-access";
-import { decodeCopyState } from "../head";
-import { tamperedWith } from "../held-files";
+import { createForDirectoryOwner, exists, requireAccess } from "../files/permissions";
+import { decodeCopyState } from "../format/head";
+import { tamperedWith } from "../files/tampering";
 import type { Space, StoreState } from "../store";
 import { FileWatch } from "./file-watch";
 import { DATABASE_FILE, DRAFT_FILE, holdsLog, OPENED_FILES, sizeOf, WAL_FILE, writeNotice } from "./files";
 import { isLocked, takeLock } from "./lock";
 import { leaveLossNote, notedWrites, refuseNewLogAfterLoss, removeLossNotes } from "./loss-note";
 import { Tables } from "./tables";
-import { readWitness, Witness } from "./witness";
+import { readWitness, Witness } from "./write-counter";
 
 export interface Access {
   /** Takes no lock and changes no file. */

@@ -3,9 +3,9 @@
 // gone, and also in it, since the parent may not be writable.
 import { readFileSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { createDirectory, syncDirectory } from "../directories";
+import { createDirectory, syncDirectory } from "../files/directories";
 import { LogError } from "../errors";
-import { codeOf, exists, writeWholeFile } from "../file-access";
+import { codeOf, exists, writeWholeFile } from "../files/permissions";
 import { LOSS_NOTE_FILE } from "./files";
 
 export interface LossNote {

@@ -1,8 +1,8 @@
 import { readdirSync, rmdirSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { createDirectory, resolveDirectory } from "../directories";
+import { createDirectory, resolveDirectory } from "../files/directories";
 import { asLogError, LogError } from "../errors";
-import { exists } from "../file-access";
+import { exists } from "../files/permissions";
 import type { LogStore } from "../store";
 import { DATABASE_FILE, DRAFT_FILE, LOCK_FILE, LOSS_NOTE_FILE, NOTICE_FILE, WITNESS_FILE } from "./files";
 import { openSqliteStore } from "./sqlite-store";

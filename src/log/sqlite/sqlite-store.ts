@@ -1,7 +1,7 @@
 import { Worker } from "node:worker_threads";
 import { packagePath } from "../../package-root";
-import type { Batch } from "../batch";
-import { resolveDirectory } from "../directories";
+import type { Batch } from "../format/batch";
+import { resolveDirectory } from "../files/directories";
 import { asLogError, LogError } from "../errors";
 import type { LogStore, Space, StoreState, StoreView } from "../store";
 import { loadAddon } from "./addon";

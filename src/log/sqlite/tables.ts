@@ -1,8 +1,8 @@
 import Database from "better-sqlite3";
-import { Audit } from "../contents";
+import { Audit } from "../format/contents";
 import { damaged, newerFormat } from "../errors";
-import { decodeHead, FORMAT_VERSION } from "../head";
-import { PageBuilder, POSITION_BYTES, splitPage } from "../rows";
+import { decodeHead, FORMAT_VERSION } from "../format/head";
+import { PageBuilder, POSITION_BYTES, splitPage } from "../format/rows";
 import { PAGE_BYTES, type Space, type StoreState } from "../store";
 
 /** "UNAN" */

@@ -1,8 +1,8 @@
 import { parentPort, workerData } from "node:worker_threads";
 import { messageOf } from "../../text";
 import { asLogError, damaged, type LogError, type LogErrorCode } from "../errors";
-import { codeOf } from "../file-access";
-import { IDLE_CHECK_MS } from "../held-files";
+import { codeOf } from "../files/permissions";
+import { IDLE_CHECK_MS } from "../files/tampering";
 import { type Access, LogDirectory } from "./log-directory";
 
 export type Method = keyof LogDirectory;

@@ -4,7 +4,7 @@
 import { closeSync, readFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { crc32 } from "node:zlib";
-import { exists, openForWriting } from "../file-access";
+import { exists, openForWriting } from "../files/permissions";
 import { WITNESS_FILE } from "./files";
 
 const COUNT_BYTES = 6;

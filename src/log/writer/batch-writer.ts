@@ -1,12 +1,12 @@
-import type { Runtime, Timer } from "../runtime";
-import { type Batch, BatchBuilder } from "./batch";
-import { asLogError, LogError } from "./errors";
-import { type CopyState, encodeChecked, type Head } from "./head";
-import type { TransactionLoggable } from "./loggable";
-import type { Notes } from "./notes";
-import type { RowCipher } from "./rows";
-import type { Sinks } from "./sinks";
-import type { LogStore } from "./store";
+import type { Runtime, Timer } from "../../runtime";
+import { type Batch, BatchBuilder } from "../format/batch";
+import { asLogError, LogError } from "../errors";
+import { type CopyState, encodeChecked, type Head } from "../format/head";
+import type { TransactionLoggable } from "../loggable";
+import type { Notes } from "../format/notes";
+import type { RowCipher } from "../format/rows";
+import type { Sinks } from "../sinks";
+import type { LogStore } from "../store";
 
 /** Half of the promised second, which leaves the other half for the write. */
 const UNFORCED_DELAY_MS = 500;

@@ -1,9 +1,9 @@
-import type { Runtime } from "../runtime";
-import { type Batch, BatchBuilder } from "./batch";
-import { cipherFor, keyCheckOf, requireKey } from "./cipher";
-import { readContents, withView } from "./contents";
-import { addEpochKey } from "./epoch-key";
-import { isLogError, LogError } from "./errors";
+import type { Runtime } from "../../runtime";
+import { type Batch, BatchBuilder } from "../format/batch";
+import { cipherFor, keyCheckOf, requireKey } from "../format/cipher";
+import { readContents, withView } from "../format/contents";
+import { addEpochKey } from "../format/epoch-key";
+import { isLogError, LogError } from "../errors";
 import {
   asBuffer,
   type CopyState,
@@ -13,9 +13,9 @@ import {
   FORMAT_VERSION,
   type Head,
   KEYED_FORMAT,
-} from "./head";
-import { addEvent } from "./history";
-import type { LogStore, StoreState } from "./store";
+} from "../format/head";
+import { addEvent } from "../format/epoch-history";
+import type { LogStore, StoreState } from "../store";
 
 /** How often a new owner tries to get its epoch in between the writes of an earlier owner that is still alive. */
 const MAX_ATTEMPTS = 20;

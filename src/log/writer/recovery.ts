@@ -1,9 +1,9 @@
-import { messageOf, quote } from "../text";
-import { type Contents, readContents } from "./contents";
-import { LogError } from "./errors";
-import type { RecordTypes, TransactionLoggable } from "./loggable";
-import type { RowCipher, RowReference } from "./rows";
-import type { StoreView } from "./store";
+import { messageOf, quote } from "../../text";
+import { type Contents, readContents } from "../format/contents";
+import { LogError } from "../errors";
+import type { RecordTypes, TransactionLoggable } from "../loggable";
+import type { RowCipher, RowReference } from "../format/rows";
+import type { StoreView } from "../store";
 
 export interface Recovered extends Contents {
   readonly records: readonly { record: TransactionLoggable; row: RowReference }[];

@@ -1,7 +1,7 @@
-import { Agenda } from "./agenda";
-import { type Participant, type Roster, canFinish } from "./roster";
-import type { Branch } from "./transaction";
-import type { World } from "./world";
+import { Agenda } from "../timer-wheel";
+import { type Participant, type Roster, canFinish } from "../roster";
+import type { Branch } from "../transaction";
+import type { World } from "../dependencies";
 
 const FIRST_RETRY_MS = 100;
 const LONGEST_RETRY_MS = 5000;

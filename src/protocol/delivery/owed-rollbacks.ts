@@ -1,8 +1,8 @@
-import { FairMap } from "./fair-map";
-import type { AcknowledgeRequest } from "./requests";
-import { canFinish, type Participant, type Roster } from "./roster";
-import type { Abort, Branch, BranchName } from "./transaction";
-import type { World } from "./world";
+import { FairMap } from "../fair-map";
+import type { AcknowledgeRequest } from "../requests";
+import { canFinish, type Participant, type Roster } from "../roster";
+import type { Abort, Branch, BranchName } from "../transaction";
+import type { World } from "../dependencies";
 
 const RETRY_MS = 5000;
 

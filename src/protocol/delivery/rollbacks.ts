@@ -1,7 +1,7 @@
-import { Agenda } from "./agenda";
-import { canFinish, type Participant, type Roster } from "./roster";
-import type { Branch } from "./transaction";
-import type { World } from "./world";
+import { Agenda } from "../timer-wheel";
+import { canFinish, type Participant, type Roster } from "../roster";
+import type { Branch } from "../transaction";
+import type { World } from "../dependencies";
 
 /** A participant that is silent for this long may be frozen, with the branch's locks held. */
 const ANSWER_WAIT_MS = 1000;

@@ -1,8 +1,8 @@
-import { invariant } from "../refusal";
-import { IdCipher } from "./id-cipher";
-import { formatTransactionId, numberDigitsIn, type TransactionId } from "./ids";
-import { checkTransactionId } from "./requests";
-import type { World } from "./world";
+import { invariant } from "../../refusal";
+import { IdCipher } from "./cipher";
+import { formatTransactionId, numberDigitsIn, type TransactionId } from "./format";
+import { checkTransactionId } from "../requests";
+import type { World } from "../dependencies";
 
 const ENCRYPTED_AT_ONCE = 128;
 /** Sweeps and operators' lists ask about the same ids again and again, and each costs ten calls into AES. */

@@ -1,5 +1,5 @@
-import { invariant } from "../refusal";
-import { type Epoch, fromJsonBytes, notesUnder, toJsonBytes, type World } from "./world";
+import { invariant } from "../../refusal";
+import { type Epoch, fromJsonBytes, notesUnder, toJsonBytes, type World } from "../dependencies";
 
 const PAGE_PREFIX = "committed/";
 const WATERMARK_KEY = "forgotten-below";

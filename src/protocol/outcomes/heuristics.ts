@@ -1,7 +1,7 @@
-import type { SharedLimit } from "../shared-limit";
-import { transactionIdIn } from "./requests";
-import type { BranchName } from "./transaction";
-import { fromJsonBytes, notesUnder, sharedByClients, toJsonBytes, type World } from "./world";
+import type { SharedLimit } from "../../shared-limit";
+import { transactionIdIn } from "../requests";
+import type { BranchName } from "../transaction";
+import { fromJsonBytes, notesUnder, sharedByClients, toJsonBytes, type World } from "../dependencies";
 
 const PREFIX = "heuristic/";
 

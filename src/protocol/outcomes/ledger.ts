@@ -1,9 +1,9 @@
-import type { SharedLimit } from "../shared-limit";
+import type { SharedLimit } from "../../shared-limit";
 import { Heuristics } from "./heuristics";
-import { History } from "./history";
+import { History } from "./outcome-history";
 import { LostOrders } from "./lost-orders";
-import { type Answer, isUnfinished, type Transaction, type TransactionState } from "./transaction";
-import { sharedByClients, type World } from "./world";
+import { type Answer, isUnfinished, type Transaction, type TransactionState } from "../transaction";
+import { sharedByClients, type World } from "../dependencies";
 
 const PENDING: Answer = { outcome: "pending" };
 

@@ -1,10 +1,10 @@
-import { Refusal } from "../refusal";
-import { FairMap } from "./fair-map";
+import { Refusal } from "../../refusal";
+import { FairMap } from "../fair-map";
 import type { Heuristics } from "./heuristics";
-import type { History, Resolution } from "./history";
-import type { AcknowledgeRequest } from "./requests";
-import type { BranchName } from "./transaction";
-import type { World } from "./world";
+import type { History, Resolution } from "./outcome-history";
+import type { AcknowledgeRequest } from "../requests";
+import type { BranchName } from "../transaction";
+import type { World } from "../dependencies";
 
 const RESOLUTION_OF = { commit: "committed", rollback: "aborted" } as const;
 

@@ -1,9 +1,9 @@
-import { invariant } from "../refusal";
+import { invariant } from "../../refusal";
 import { CommitMemory } from "./commit-memory";
-import { FairMap } from "./fair-map";
-import { IdIssuer } from "./id-issuer";
-import type { Abort, Answer, Transaction } from "./transaction";
-import { type Epoch, fromJsonBytes, toJsonBytes, type World } from "./world";
+import { FairMap } from "../fair-map";
+import { IdIssuer } from "../ids/issuer";
+import type { Abort, Answer, Transaction } from "../transaction";
+import { type Epoch, fromJsonBytes, toJsonBytes, type World } from "../dependencies";
 
 const RESOLVED_PREFIX = "resolved/";
 const KEPT_PREFIX = "kept/";

@@ -1,6 +1,6 @@
-import { FairMap } from "./fair-map";
-import type { BranchName } from "./transaction";
-import type { World } from "./world";
+import { FairMap } from "../fair-map";
+import type { BranchName } from "../transaction";
+import type { World } from "../dependencies";
 
 /** Sweeps ask every few seconds, so a branch that nobody has asked about for this long is gone, or out of sight. */
 const UNSEEN_FOR_MS = 30_000;

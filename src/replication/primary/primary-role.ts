@@ -1,14 +1,14 @@
-import { Coordinator } from "../coordinator/coordinator";
-import type { EpochChanges } from "../log/epoch-start";
-import type { LogStore } from "../log/store";
-import type { Status } from "../rpc/messages";
-import { type Timer, within } from "../runtime";
-import type { ReplicationContext } from "./context";
-import { detailsOf, withDetails } from "./copy-details";
-import type { StandbyPeer } from "./peer";
+import { Coordinator } from "../../coordinator/coordinator";
+import type { EpochChanges } from "../../log/writer/epoch-start";
+import type { LogStore } from "../../log/store";
+import type { Status } from "../../rpc/messages";
+import { type Timer, within } from "../../runtime";
+import type { ReplicationContext } from "../dependencies";
+import { detailsOf, withDetails } from "../copy-details";
+import type { StandbyPeer } from "../peer";
 import { StandbyGate } from "./standby-gate";
 import { announceTakeover } from "./takeover-notice";
-import { DETACHED, type Hello, type Position, positionOf, refused, type TookOver } from "./wire";
+import { DETACHED, type Hello, type Position, positionOf, refused, type TookOver } from "../wire";
 
 /** How long a standby that is connected gets to confirm a detach or a hand-over. */
 const STANDBY_PATIENCE_MS = 5000;

@@ -1,13 +1,13 @@
-import type { Batch } from "../log/batch";
-import { type CheckedPage, readPages } from "../log/contents";
-import { decodeHead, type Head } from "../log/head";
-import { descendsFrom, type Epoch } from "../log/history";
-import type { StoreView } from "../log/store";
-import { Refusal } from "../refusal";
-import type { Ending } from "../rpc/ending";
-import { quote } from "../text";
-import type { PeerListener, StandbyPeer } from "./peer";
-import { type Hello, refused, REPLICATION_VERSION, type StandbyMessage__Output } from "./wire";
+import type { Batch } from "../../log/format/batch";
+import { type CheckedPage, readPages } from "../../log/format/contents";
+import { decodeHead, type Head } from "../../log/format/head";
+import { descendsFrom, type Epoch } from "../../log/format/epoch-history";
+import type { StoreView } from "../../log/store";
+import { Refusal } from "../../refusal";
+import type { Ending } from "../../rpc/call-status";
+import { quote } from "../../text";
+import type { PeerListener, StandbyPeer } from "../peer";
+import { type Hello, refused, REPLICATION_VERSION, type StandbyMessage__Output } from "../wire";
 
 /** Well under the 4 MiB that a gRPC client accepts. */
 const PART_BYTES = 1024 * 1024;

@@ -1,18 +1,18 @@
-import { exhausted } from "../limits";
-import type { Batch } from "../log/batch";
-import { LogError } from "../log/errors";
-import type { Head } from "../log/head";
-import type { BatchSink } from "../log/sinks";
-import type { TransactionLogger } from "../log/transaction-logger";
-import { Refusal } from "../refusal";
-import { RepeatingWarnings } from "../repeating-warnings";
-import type { Ending } from "../rpc/ending";
-import type { Status } from "../rpc/messages";
-import type { ReplicationContext } from "./context";
-import { detailsOf, withDetails } from "./copy-details";
-import { checkAncestry, Feed } from "./feed";
-import type { StandbyPeer } from "./peer";
-import { type Hello, refused, REPLICATION_VERSION } from "./wire";
+import { exhausted } from "../../limits";
+import type { Batch } from "../../log/format/batch";
+import { LogError } from "../../log/errors";
+import type { Head } from "../../log/format/head";
+import type { BatchSink } from "../../log/sinks";
+import type { TransactionLogger } from "../../log/transaction-logger";
+import { Refusal } from "../../refusal";
+import { RepeatingWarnings } from "../../repeating-warnings";
+import type { Ending } from "../../rpc/call-status";
+import type { Status } from "../../rpc/messages";
+import type { ReplicationContext } from "../dependencies";
+import { detailsOf, withDetails } from "../copy-details";
+import { checkAncestry, Feed } from "./standby-feed";
+import type { StandbyPeer } from "../peer";
+import { type Hello, refused, REPLICATION_VERSION } from "../wire";
 
 /** A standby this close behind is waited for, which holds commits up for about one write. */
 const NEARLY_LEVEL_BYTES = 1024 * 1024;

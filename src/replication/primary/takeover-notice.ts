@@ -1,10 +1,10 @@
-import type { TransactionLogger } from "../log/transaction-logger";
-import { Refusal } from "../refusal";
-import type { Ending } from "../rpc/ending";
-import type { Timer } from "../runtime";
-import type { ReplicationContext } from "./context";
-import { dialPrimary, type PrimaryPeer } from "./peer";
-import { hasCode, positionOf, REPLICATION_VERSION } from "./wire";
+import type { TransactionLogger } from "../../log/transaction-logger";
+import { Refusal } from "../../refusal";
+import type { Ending } from "../../rpc/call-status";
+import type { Timer } from "../../runtime";
+import type { ReplicationContext } from "../dependencies";
+import { dialPrimary, type PrimaryPeer } from "../peer";
+import { hasCode, positionOf, REPLICATION_VERSION } from "../wire";
 
 const FIRST_RETRY_MS = 50;
 const LONGEST_RETRY_MS = 1000;

@@ -1,13 +1,13 @@
-import type { Batch } from "../log/batch";
-import { readPages, withView } from "../log/contents";
-import type { CopyState, Head } from "../log/head";
-import { eventOf, History } from "../log/history";
-import { Replica } from "../log/replica";
-import { checkRow, type Row, RowKind, splitPage } from "../log/rows";
-import type { LogStore } from "../log/store";
-import type { Status } from "../rpc/messages";
-import { type CopyDetails, detailsOf, withDetails } from "./copy-details";
-import { Turns } from "./turns";
+import type { Batch } from "../../log/format/batch";
+import { readPages, withView } from "../../log/format/contents";
+import type { CopyState, Head } from "../../log/format/head";
+import { eventOf, History } from "../../log/format/epoch-history";
+import { Replica } from "../../log/replica";
+import { checkRow, type Row, RowKind, splitPage } from "../../log/format/rows";
+import type { LogStore } from "../../log/store";
+import type { Status } from "../../rpc/messages";
+import { type CopyDetails, detailsOf, withDetails } from "../copy-details";
+import { Turns } from "../serial-queue";
 
 /** What can be known about a log without its key. */
 class Summary {

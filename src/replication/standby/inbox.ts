@@ -1,6 +1,6 @@
-import type { Ending } from "../rpc/ending";
-import type { PeerListener } from "./peer";
-import type { PrimaryMessage__Output as Message } from "./wire";
+import type { Ending } from "../../rpc/call-status";
+import type { PeerListener } from "../peer";
+import type { PrimaryMessage__Output as Message } from "../wire";
 
 export class StreamEnded extends Error {
   constructor(readonly ending: Ending) {

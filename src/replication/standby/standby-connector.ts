@@ -1,15 +1,15 @@
-import { newCopyId } from "../log/epoch-start";
-import { Refusal } from "../refusal";
-import { RepeatingWarnings } from "../repeating-warnings";
-import { type Ending, endingOf } from "../rpc/ending";
-import type { Status } from "../rpc/messages";
-import type { Timer } from "../runtime";
-import { messageOf, toError } from "../text";
-import type { ReplicationContext } from "./context";
-import { Following, type FollowingEnd } from "./following";
+import { newCopyId } from "../../log/writer/epoch-start";
+import { Refusal } from "../../refusal";
+import { RepeatingWarnings } from "../../repeating-warnings";
+import { type Ending, endingOf } from "../../rpc/call-status";
+import type { Status } from "../../rpc/messages";
+import type { Timer } from "../../runtime";
+import { messageOf, toError } from "../../text";
+import type { ReplicationContext } from "../dependencies";
+import { Following, type FollowingEnd } from "./standby-session";
 import { StreamEnded } from "./inbox";
-import type { PassiveCopy } from "./passive-copy";
-import { hasCode, refused } from "./wire";
+import type { PassiveCopy } from "./inactive-copy";
+import { hasCode, refused } from "../wire";
 
 const RETRY_MS = 200;
 const RETRY_AFTER_REFUSAL_MS = 1000;

@@ -1,17 +1,17 @@
-import { requireKey } from "../log/cipher";
-import type { EpochChanges } from "../log/epoch-start";
-import type { CopyState } from "../log/head";
-import type { HandOver } from "../log/history";
-import { Refusal } from "../refusal";
-import type { Status } from "../rpc/messages";
-import { messageOf } from "../text";
-import type { ReplicationContext } from "./context";
-import { withDetails } from "./copy-details";
-import { checkAncestry, Feed } from "./feed";
-import { Follower } from "./follower";
-import type { PassiveCopy } from "./passive-copy";
-import type { StandbyPeer } from "./peer";
-import { type Hello, positionOf, refused, type TookOver } from "./wire";
+import { requireKey } from "../../log/format/cipher";
+import type { EpochChanges } from "../../log/writer/epoch-start";
+import type { CopyState } from "../../log/format/head";
+import type { HandOver } from "../../log/format/epoch-history";
+import { Refusal } from "../../refusal";
+import type { Status } from "../../rpc/messages";
+import { messageOf } from "../../text";
+import type { ReplicationContext } from "../dependencies";
+import { withDetails } from "../copy-details";
+import { checkAncestry, Feed } from "../primary/standby-feed";
+import { Follower } from "./standby-connector";
+import type { PassiveCopy } from "./inactive-copy";
+import type { StandbyPeer } from "../peer";
+import { type Hello, positionOf, refused, type TookOver } from "../wire";
 
 export interface PromoteOptions {
   readonly neverDetached?: boolean;

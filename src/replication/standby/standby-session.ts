@@ -1,16 +1,24 @@
-import { type Batch, decodeBatch } from "../log/batch";
-import { requireKey } from "../log/cipher";
-import { isLogError } from "../log/errors";
-import { decodeHead } from "../log/head";
-import { DEFAULT_CHECKPOINT_BYTES } from "../log/options";
-import { Refusal } from "../refusal";
-import type { Ending } from "../rpc/ending";
-import { messageOf } from "../text";
-import type { ReplicationContext } from "./context";
+import { type Batch, decodeBatch } from "../../log/format/batch";
+import { requireKey } from "../../log/format/cipher";
+import { isLogError } from "../../log/errors";
+import { decodeHead } from "../../log/format/head";
+import { DEFAULT_CHECKPOINT_BYTES } from "../../log/options";
+import { Refusal } from "../../refusal";
+import type { Ending } from "../../rpc/call-status";
+import { messageOf } from "../../text";
+import type { ReplicationContext } from "../dependencies";
 import { Inbox, StreamEnded } from "./inbox";
-import type { PassiveCopy } from "./passive-copy";
-import { dialPrimary, type PrimaryPeer } from "./peer";
-import { checkGreeting, DETACHED, type Position, positionOf, refused, REPLICATION_VERSION, type Welcome } from "./wire";
+import type { PassiveCopy } from "./inactive-copy";
+import { dialPrimary, type PrimaryPeer } from "../peer";
+import {
+  checkGreeting,
+  DETACHED,
+  type Position,
+  positionOf,
+  refused,
+  REPLICATION_VERSION,
+  type Welcome,
+} from "../wire";
 
 export type FollowingEnd = "detached" | "handed-over";
 

@@ -1,5 +1,5 @@
 import type { X509Certificate } from "node:crypto";
-import { quote } from "../text";
+import { quote } from "../../text";
 
 export function subjectOf(certificate: X509Certificate): string {
   // Node gives none for a certificate that has only alternative names.

@@ -1,4 +1,4 @@
-import { lineAt } from "../pasted";
+import { lineAt } from "../../input/pasted-text";
 
 export interface PemBlock {
   /** Such as CERTIFICATE. */

@@ -1,6 +1,6 @@
-import { lineAt, unwrapSecret } from "../pasted";
-import { Refusal } from "../refusal";
-import { messageOf } from "../text";
+import { lineAt, unwrapSecret } from "../../input/pasted-text";
+import { Refusal } from "../../refusal";
+import { messageOf } from "../../text";
 
 /** What comes along when a token is copied from an environment file, a header or the credentials file. */
 const PREFIX = /^(?:(?:export +)?UNANIM_TOKEN *= *|authorization: *|bearer\s+|token: *(?=\S{16}))/i;

@@ -1,6 +1,6 @@
 import type { ServerUnaryCall } from "@grpc/grpc-js";
 import type { Logger } from "pino";
-import type { Seat } from "../../coordinator/seat";
+import type { Seat } from "../../coordinator/serving-state";
 import { transactionIdIn } from "../../protocol/requests";
 import { Refusal } from "../../refusal";
 import {
@@ -15,13 +15,13 @@ import {
 } from "../../rpc/admin";
 import type { Runtime } from "../../runtime";
 import { messageOf, quote, truncate } from "../../text";
-import type { GrpcServer, Handler } from "../grpc-server";
-import type { Identity } from "../identity";
+import type { GrpcServer, Handler } from "../grpc/grpc-server";
+import type { Identity } from "../security/identity";
 import type { Activity } from "../metrics/activity";
 import { confirm } from "./confirm";
 import { listParticipants } from "./participant-list";
 import { reportOn } from "./report";
-import { look, type Scene } from "./scene";
+import { look, type Scene } from "./snapshot";
 import { withTimeline } from "./timeline";
 import { listTransactions } from "./transaction-list";
 

@@ -1,4 +1,4 @@
-import type { Seat } from "../../coordinator/seat";
+import type { Seat } from "../../coordinator/serving-state";
 
 /** Waits until earlier changes are durable and the log has proved to be this server's, or until it stops serving. */
 export function confirm(seat: Seat): Promise<void> {

@@ -1,8 +1,8 @@
-import type { OwedRollback } from "../../protocol/owed-rollbacks";
+import type { OwedRollback } from "../../protocol/delivery/owed-rollbacks";
 import type { Branch, Transaction } from "../../protocol/transaction";
 import type { Remedy, TransactionReport } from "../../rpc/admin";
 import { quote } from "../../text";
-import type { Scene } from "./scene";
+import type { Scene } from "./snapshot";
 
 const MAX_NAMED = 3;
 

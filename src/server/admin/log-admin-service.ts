@@ -1,13 +1,13 @@
 import { once } from "node:events";
 import type { ServerUnaryCall, ServerWritableStream } from "@grpc/grpc-js";
 import type { Logger } from "pino";
-import type { Seat } from "../coordinator/seat";
-import type { Limits } from "../limits";
-import { readPages } from "../log/contents";
-import { isLogError, type LogErrorCode } from "../log/errors";
-import { DEFAULT_THAW_AFTER_MS } from "../log/freezer";
-import type { TransactionLogger } from "../log/index";
-import { Refusal, type RefusalCode } from "../refusal";
+import type { Seat } from "../../coordinator/serving-state";
+import type { Limits } from "../../limits";
+import { readPages } from "../../log/format/contents";
+import { isLogError, type LogErrorCode } from "../../log/errors";
+import { DEFAULT_THAW_AFTER_MS } from "../../log/writer/freezer";
+import type { TransactionLogger } from "../../log/index";
+import { Refusal, type RefusalCode } from "../../refusal";
 import {
   type BackupPart,
   type CheckpointReply,
@@ -15,13 +15,13 @@ import {
   type FreezeRequest,
   logAdminService,
   USE_POSTGRES_TOOLS,
-} from "../rpc/log-admin";
-import type { Status } from "../rpc/messages";
-import { type Runtime, within } from "../runtime";
-import { type Callers, SharedLimit } from "../shared-limit";
-import { messageOf } from "../text";
-import type { GrpcServer, Handler } from "./grpc-server";
-import type { Identity } from "./identity";
+} from "../../rpc/log-admin";
+import type { Status } from "../../rpc/messages";
+import { type Runtime, within } from "../../runtime";
+import { type Callers, SharedLimit } from "../../shared-limit";
+import { messageOf } from "../../text";
+import type { GrpcServer, Handler } from "../grpc/grpc-server";
+import type { Identity } from "../security/identity";
 
 /** The log cannot give space back while a backup reads it. */
 const BACKUP_STALL_MS = 60_000;

@@ -1,7 +1,7 @@
 import type { ParticipantPage, ParticipantQuery } from "../../rpc/admin";
 import { MAX_PAGE_SIZE } from "../../rpc/admin";
-import { takeCensus } from "./census";
-import type { Scene } from "./scene";
+import { takeCensus } from "./transaction-counts";
+import type { Scene } from "./snapshot";
 
 export function listParticipants(scene: Scene, { resource, after }: Partial<ParticipantQuery>): ParticipantPage {
   const { roster } = scene.protocol;

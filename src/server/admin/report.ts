@@ -1,10 +1,10 @@
-import type { Heuristic } from "../../protocol/heuristics";
-import type { OwedRollback } from "../../protocol/owed-rollbacks";
+import type { Heuristic } from "../../protocol/outcomes/heuristics";
+import type { OwedRollback } from "../../protocol/delivery/owed-rollbacks";
 import { transactionIdIn } from "../../protocol/requests";
 import type { Branch } from "../../protocol/transaction";
 import type { BranchReport, TransactionReport } from "../../rpc/admin";
 import { diagnose } from "./diagnosis";
-import type { Scene } from "./scene";
+import type { Scene } from "./snapshot";
 import { waitingFor } from "./waiting-for";
 
 /** Keeps a report within one message, however many heuristic or unknown branches have been reported for it. */

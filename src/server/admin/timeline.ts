@@ -3,7 +3,7 @@ import type { TimelineEvent, TransactionReport } from "../../rpc/admin";
 import { quote } from "../../text";
 import type { Finished, RecentTransactions } from "./recent-transactions";
 import { MAX_REPORTED_BRANCHES } from "./report";
-import type { Scene } from "./scene";
+import type { Scene } from "./snapshot";
 
 const VOTES = { yes: "voted yes, and is prepared", no: "voted no", "read-only": "voted read-only" };
 

@@ -1,5 +1,5 @@
 import type { ParticipantPage } from "../../rpc/admin";
-import type { Scene } from "./scene";
+import type { Scene } from "./snapshot";
 
 export interface Census {
   /** Transactions with a prepared branch that has not been finished or abandoned, and the longest such wait. */

@@ -1,4 +1,4 @@
-import type { TransactionId } from "../../protocol/ids";
+import type { TransactionId } from "../../protocol/ids/format";
 import { transactionIdIn } from "../../protocol/requests";
 import type { BranchName, Transaction } from "../../protocol/transaction";
 import { Refusal } from "../../refusal";
@@ -11,7 +11,7 @@ import {
 } from "../../rpc/admin";
 import { quote } from "../../text";
 import { firstReportedAt, reportOn } from "./report";
-import type { Scene } from "./scene";
+import type { Scene } from "./snapshot";
 
 const DEFAULT_PAGE_SIZE = 100;
 /** With the report that crosses it, a page stays under the 4 MiB that gRPC clients accept. */

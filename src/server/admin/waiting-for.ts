@@ -1,6 +1,6 @@
 import type { Transaction } from "../../protocol/transaction";
 import { type Facts, resourcesOf } from "./diagnosis";
-import type { Scene } from "./scene";
+import type { Scene } from "./snapshot";
 
 /** What must happen next, as words that follow "waiting for". Empty if nothing must. */
 export function waitingFor(scene: Scene, { id, branches }: Facts): string {

@@ -1,11 +1,11 @@
-import type { Coordinator } from "../coordinator/coordinator";
-import type { Occupant, Seat } from "../coordinator/seat";
-import type { AttachRequest } from "../protocol/requests";
-import type { Participant, Roster } from "../protocol/roster";
-import { Refusal } from "../refusal";
-import { actions } from "../rpc/enums";
-import type { Command } from "../rpc/messages";
-import type { Identity } from "./identity";
+import type { Coordinator } from "../../coordinator/coordinator";
+import type { Occupant, Seat } from "../../coordinator/serving-state";
+import type { AttachRequest } from "../../protocol/requests";
+import type { Participant, Roster } from "../../protocol/roster";
+import { Refusal } from "../../refusal";
+import { actions } from "../../rpc/enums";
+import type { Command } from "../../rpc/messages";
+import type { Identity } from "../security/identity";
 
 export interface SessionOutput {
   command(command: Command): void;

@@ -1,17 +1,17 @@
 import type { ServerDuplexStream, ServerUnaryCall, ServerWritableStream } from "@grpc/grpc-js";
-import { exhausted } from "../limits";
-import type { Refusal } from "../refusal";
-import { coordinatorService, undecoded } from "../rpc/definitions";
-import { endingOf, toGrpcStatus } from "../rpc/ending";
-import type { AttachRequest__Output, Command } from "../rpc/messages";
+import { exhausted } from "../../limits";
+import type { Refusal } from "../../refusal";
+import { coordinatorService, undecoded } from "../../rpc/definitions";
+import { endingOf, toGrpcStatus } from "../../rpc/call-status";
+import type { AttachRequest__Output, Command } from "../../rpc/messages";
 import { Exchange } from "./exchange";
 import type { ServiceContext } from "./exchange-session";
 import type { GrpcServer, Handler } from "./grpc-server";
-import type { Identity } from "./identity";
+import type { Identity } from "../security/identity";
 import { type OperationKind, perform } from "./operations";
-import { reportRefusal } from "./refusals";
+import { reportRefusal } from "../refusals";
 import { acceptLink } from "./server-link";
-import { Session } from "./session";
+import { Session } from "./caller-session";
 
 const { Commands } = coordinatorService;
 

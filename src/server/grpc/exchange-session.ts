@@ -1,9 +1,9 @@
 import { status as grpcStatus } from "@grpc/grpc-js";
-import type { Seat } from "../coordinator/seat";
-import { exhausted, type Limits } from "../limits";
-import { Refusal } from "../refusal";
-import { coordinatorService } from "../rpc/definitions";
-import { endingOf } from "../rpc/ending";
+import type { Seat } from "../../coordinator/serving-state";
+import { exhausted, type Limits } from "../../limits";
+import { Refusal } from "../../refusal";
+import { coordinatorService } from "../../rpc/definitions";
+import { endingOf } from "../../rpc/call-status";
 import type {
   Command,
   Operation__Output,
@@ -11,15 +11,15 @@ import type {
   Result,
   SessionRequest__Output,
   Status,
-} from "../rpc/messages";
-import { Outbox } from "../rpc/outbox";
-import { ResumableLink } from "../rpc/resumable-link";
-import type { Link } from "../rpc/transport";
-import type { Runtime } from "../runtime";
-import type { Identity } from "./identity";
+} from "../../rpc/messages";
+import { Outbox } from "../../rpc/outbox";
+import { ResumableLink } from "../../rpc/resumable-link";
+import type { Link } from "../../rpc/transport";
+import type { Runtime } from "../../runtime";
+import type { Identity } from "../security/identity";
 import { perform } from "./operations";
-import { reportRefusal } from "./refusals";
-import { Session } from "./session";
+import { reportRefusal } from "../refusals";
+import { Session } from "./caller-session";
 import type { SessionTable } from "./session-table";
 
 /** Under the 4 MiB that gRPC clients accept by default. */

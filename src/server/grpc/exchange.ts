@@ -1,11 +1,11 @@
-import { tooLarge } from "../limits";
-import { Refusal } from "../refusal";
-import { coordinatorService } from "../rpc/definitions";
-import type { Operations__Output, SessionRequest__Output } from "../rpc/messages";
-import type { Link, LinkListener } from "../rpc/transport";
-import { messageOf } from "../text";
+import { tooLarge } from "../../limits";
+import { Refusal } from "../../refusal";
+import { coordinatorService } from "../../rpc/definitions";
+import type { Operations__Output, SessionRequest__Output } from "../../rpc/messages";
+import type { Link, LinkListener } from "../../rpc/transport";
+import { messageOf } from "../../text";
 import { ExchangeSession, type ServiceContext } from "./exchange-session";
-import type { Identity } from "./identity";
+import type { Identity } from "../security/identity";
 
 const { requestDeserialize, responseSerialize } = coordinatorService.Exchange;
 

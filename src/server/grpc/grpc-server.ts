@@ -12,19 +12,19 @@ import {
   type UntypedServiceImplementation,
 } from "@grpc/grpc-js";
 import type { Logger } from "pino";
-import type { CoordinatorObserver } from "../coordinator/coordinator";
-import type { Limits } from "../limits";
-import { Refusal } from "../refusal";
-import type { Address } from "../rpc/address";
-import { coordinatorService } from "../rpc/definitions";
-import { endingOf, toGrpcStatus } from "../rpc/ending";
-import { systemRuntime, within } from "../runtime";
-import { type Callers, SharedLimit } from "../shared-limit";
-import { type Identity, STRANGER } from "./identity";
-import { HANDSHAKE_TIMEOUT_MS, Listener } from "./listen";
-import { authorize, isOpenToEveryone } from "./permissions";
-import { reportRefusal } from "./refusals";
-import type { Proofs, Security } from "./security";
+import type { CoordinatorObserver } from "../../coordinator/coordinator";
+import type { Limits } from "../../limits";
+import { Refusal } from "../../refusal";
+import type { Address } from "../../rpc/address";
+import { coordinatorService } from "../../rpc/definitions";
+import { endingOf, toGrpcStatus } from "../../rpc/call-status";
+import { systemRuntime, within } from "../../runtime";
+import { type Callers, SharedLimit } from "../../shared-limit";
+import { type Identity, STRANGER } from "../security/identity";
+import { HANDSHAKE_TIMEOUT_MS, Listener } from "../listen";
+import { authorize, isOpenToEveryone } from "../security/permissions";
+import { reportRefusal } from "../refusals";
+import type { Proofs, Security } from "../security/security";
 
 const LAST_WORDS_MS = 500;
 const COUNTED_STREAMS = [coordinatorService.Exchange.path, coordinatorService.Commands.path];

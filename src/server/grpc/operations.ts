@@ -1,13 +1,13 @@
-import type { Protocol } from "../protocol/protocol";
-import { checkTransactionId } from "../protocol/requests";
-import type { Answer } from "../protocol/transaction";
-import { Refusal } from "../refusal";
-import { coordinatorService } from "../rpc/definitions";
-import { actions, completions, outcomes, votes } from "../rpc/enums";
-import type { Operation__Output, OutcomeReply, Result, Status } from "../rpc/messages";
-import { authorize } from "./permissions";
-import { reportRefusal } from "./refusals";
-import type { Session } from "./session";
+import type { Protocol } from "../../protocol/protocol";
+import { checkTransactionId } from "../../protocol/requests";
+import type { Answer } from "../../protocol/transaction";
+import { Refusal } from "../../refusal";
+import { coordinatorService } from "../../rpc/definitions";
+import { actions, completions, outcomes, votes } from "../../rpc/enums";
+import type { Operation__Output, OutcomeReply, Result, Status } from "../../rpc/messages";
+import { authorize } from "../security/permissions";
+import { reportRefusal } from "../refusals";
+import type { Session } from "./caller-session";
 
 export type OperationKind = NonNullable<Operation__Output["kind"]>;
 type RequestOf<Kind extends OperationKind> = NonNullable<Operation__Output[Kind]>;

@@ -4,7 +4,7 @@ import { loadSync, type MessageTypeDefinition } from "@grpc/proto-loader";
 import { ReflectionService } from "@grpc/reflection";
 import { protoPath as healthProto } from "grpc-health-check";
 import { FileDescriptorProto, type IDescriptorProto, type IFileDescriptorProto } from "protobufjs/ext/descriptor";
-import { packagePath } from "../package-root";
+import { packagePath } from "../../package-root";
 
 let service: ReflectionService | undefined;
 

@@ -1,6 +1,6 @@
 import { type ServerDuplexStream, status } from "@grpc/grpc-js";
-import { endingOf, toGrpcStatus } from "../rpc/ending";
-import type { Link, LinkListener } from "../rpc/transport";
+import { endingOf, toGrpcStatus } from "../../rpc/call-status";
+import type { Link, LinkListener } from "../../rpc/transport";
 
 /** Serves a two-way stream of `undecoded` messages as a `Link`. If `accept` throws, so does this. */
 export function acceptLink(call: ServerDuplexStream<Buffer, Buffer>, accept: (link: Link) => LinkListener): void {

@@ -1,6 +1,6 @@
-import type { Limits } from "../limits";
-import type { Runtime, Timer } from "../runtime";
-import type { Identity } from "./identity";
+import type { Limits } from "../../limits";
+import type { Runtime, Timer } from "../../runtime";
+import type { Identity } from "../security/identity";
 
 /** 130 bits. On a server without credentials, the id is all that keeps one client out of another's session. */
 const ID_LENGTH = 26;

@@ -1,10 +1,10 @@
 import type { Logger } from "pino";
-import type { Seat } from "../../coordinator/seat";
-import type { Head } from "../../log/head";
+import type { Seat } from "../../coordinator/serving-state";
+import type { Head } from "../../log/format/head";
 import type { TransactionLogger } from "../../log/transaction-logger";
 import { every, type Runtime, type Timer } from "../../runtime";
 import { messageOf } from "../../text";
-import type { CoordinatorOptions } from "../options";
+import type { CoordinatorOptions } from "../options/options";
 import { Probe, ScratchFile } from "./probes";
 
 const CHECK_MS = 500;

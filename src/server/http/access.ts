@@ -4,10 +4,10 @@ import { isIP } from "node:net";
 import { TLSSocket } from "node:tls";
 import type { CoordinatorObserver } from "../../coordinator/coordinator";
 import { Refusal } from "../../refusal";
-import { STRANGER } from "../identity";
-import { authorize, isOpenToEveryone } from "../permissions";
+import { STRANGER } from "../security/identity";
+import { authorize, isOpenToEveryone } from "../security/permissions";
 import { reportRefusal } from "../refusals";
-import type { Proofs, Security } from "../security";
+import type { Proofs, Security } from "../security/security";
 
 /** Throws a `Refusal` unless the caller may read this path. */
 export function admitRequest(

@@ -7,7 +7,7 @@ import { every } from "../../runtime";
 import { HANDSHAKE_TIMEOUT_MS, Listener } from "../listen";
 import { SAMPLE_MS } from "../metrics/activity";
 import { processMetrics } from "../metrics/process-metrics";
-import type { Security } from "../security";
+import type { Security } from "../security/security";
 import { admitRequest, isOwnHost } from "./access";
 import { limitConnections } from "./connection-limit";
 import { PageQueue } from "./page-queue";

@@ -1,9 +1,9 @@
-import type { Seat } from "../../coordinator/seat";
+import type { Seat } from "../../coordinator/serving-state";
 import type { TransactionPage } from "../../rpc/admin";
 import type { Runtime } from "../../runtime";
-import { type Census, takeCensus } from "../admin/census";
+import { type Census, takeCensus } from "../admin/transaction-counts";
 import type { RecentTransactions } from "../admin/recent-transactions";
-import { look, type Scene } from "../admin/scene";
+import { look, type Scene } from "../admin/snapshot";
 import { listTransactions } from "../admin/transaction-list";
 
 const SHOWN_STUCK = 5;

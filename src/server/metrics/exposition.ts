@@ -1,10 +1,10 @@
 import type { Logger } from "pino";
 import { Registry } from "prom-client";
 import type { Status } from "../../rpc/messages";
-import type { Census } from "../admin/census";
+import type { Census } from "../admin/transaction-counts";
 import type { Readiness } from "../health/readiness";
 import { lostLinesOf } from "../log-output";
-import type { Security } from "../security";
+import type { Security } from "../security/security";
 import type { Activity } from "./activity";
 import type { Distribution } from "./distribution";
 import { type Labels, MetricsPage } from "./metrics-page";

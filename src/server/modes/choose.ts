@@ -1,4 +1,4 @@
-import type { CoordinatorOptions } from "../options";
+import type { CoordinatorOptions } from "../options/options";
 import { clusterMode } from "./cluster";
 import { localMode } from "./local";
 import type { Mode, ModeContext } from "./mode";

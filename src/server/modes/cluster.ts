@@ -1,16 +1,16 @@
 import { Election } from "../../coordinator/election";
-import { requireKey } from "../../log/cipher";
+import { requireKey } from "../../log/format/cipher";
 import { LogError } from "../../log/errors";
 import { requireExpectedLog, warnOfNewLog, whenExpecting } from "../../log/expected-log";
-import { decodeCopyState, decodeHead } from "../../log/head";
-import { isDraft } from "../../log/postgres/move-in";
+import { decodeCopyState, decodeHead } from "../../log/format/head";
+import { isDraft } from "../../log/maintenance/copy-to-postgres";
 import { preparePlace } from "../../log/postgres/open";
 import { PostgresPlace } from "../../log/postgres/place";
 import { PostgresLease } from "../../log/postgres/postgres-lease";
 import { PostgresStore } from "../../log/postgres/postgres-store";
 import type { LogStore } from "../../log/store";
-import { type LogSettings, logSettingsOf } from "../log-options";
-import type { CoordinatorOptions } from "../options";
+import { type LogSettings, logSettingsOf } from "../options/log-options";
+import type { CoordinatorOptions } from "../options/options";
 import type { Mode, ModeContext } from "./mode";
 import { refuseFailover } from "./no-failover";
 

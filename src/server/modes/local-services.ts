@@ -1,14 +1,14 @@
 import type { ServerDuplexStream, ServerUnaryCall } from "@grpc/grpc-js";
 import type { Logger } from "pino";
-import type { Member } from "../../replication/member";
+import type { Member } from "../../replication/role-manager";
 import { failoverService, replicationService } from "../../replication/wire";
 import { undecoded } from "../../rpc/definitions";
 import type { DetachStandbyRequest__Output } from "../../rpc/generated/unanim/v1/DetachStandbyRequest";
 import type { MigrateRequest__Output } from "../../rpc/generated/unanim/v1/MigrateRequest";
 import type { PromoteRequest__Output } from "../../rpc/generated/unanim/v1/PromoteRequest";
 import { messageOf } from "../../text";
-import type { GrpcServer, Handler } from "../grpc-server";
-import { acceptLink } from "../server-link";
+import type { GrpcServer, Handler } from "../grpc/grpc-server";
+import { acceptLink } from "../grpc/server-link";
 
 export function addReplicationServices(server: GrpcServer, member: Member, logger: Logger): void {
   const audited =

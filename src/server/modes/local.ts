@@ -1,14 +1,14 @@
 import { checkArchive } from "../../log/archive/archive-writer";
-import { resolveDirectory } from "../../log/directories";
+import { resolveDirectory } from "../../log/files/directories";
 import { whenExpecting } from "../../log/expected-log";
 import { openSqliteStore } from "../../log/sqlite/sqlite-store";
 import { TransactionLogger } from "../../log/transaction-logger";
-import { Member } from "../../replication/member";
+import { Member } from "../../replication/role-manager";
 import { replicationService } from "../../replication/wire";
 import { formatAddress, parseAddress } from "../../rpc/address";
 import { dialStream, grpcTransport } from "../../rpc/transport";
-import { logSettingsOf } from "../log-options";
-import type { CoordinatorOptions } from "../options";
+import { logSettingsOf } from "../options/log-options";
+import type { CoordinatorOptions } from "../options/options";
 import { addReplicationServices } from "./local-services";
 import type { Mode, ModeContext } from "./mode";
 

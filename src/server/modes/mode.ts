@@ -1,7 +1,7 @@
 import type { CoordinatorSettings } from "../../coordinator/coordinator";
-import type { Seat } from "../../coordinator/seat";
+import type { Seat } from "../../coordinator/serving-state";
 import type { Status } from "../../rpc/messages";
-import type { GrpcServer } from "../grpc-server";
+import type { GrpcServer } from "../grpc/grpc-server";
 
 export interface ModeContext {
   readonly seat: Seat;

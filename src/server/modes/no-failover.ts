@@ -1,6 +1,6 @@
 import { failoverService, refused, replicationService } from "../../replication/wire";
 import { undecoded } from "../../rpc/definitions";
-import type { GrpcServer } from "../grpc-server";
+import type { GrpcServer } from "../grpc/grpc-server";
 
 const NO_STANDBY =
   "--standby-of needs a primary with its log in a directory, and this server is read-only or belongs to a cluster. " +

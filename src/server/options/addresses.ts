@@ -1,4 +1,4 @@
-import { OptionError, type Warn } from "../option-names";
+import { OptionError, type Warn } from "../../input/option-names";
 import {
   type Address,
   advertisedAddress,
@@ -8,8 +8,8 @@ import {
   isWildcard,
   normalizeAddress,
   parseAddress,
-} from "../rpc/address";
-import { messageOf, quote } from "../text";
+} from "../../rpc/address";
+import { messageOf, quote } from "../../text";
 import type { CoordinatorOptions } from "./options";
 
 type Addresses = Pick<CoordinatorOptions, "listen" | "http" | "advertise" | "standbyOf">;

@@ -1,5 +1,5 @@
-import type { Seat } from "../coordinator/seat";
-import type { Callers } from "../shared-limit";
+import type { Seat } from "../../coordinator/serving-state";
+import type { Callers } from "../../shared-limit";
 import type { AccessRole } from "./identity";
 import type { Security } from "./security";
 

@@ -1,9 +1,9 @@
 import type { X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import { checkServerIdentity } from "node:tls";
-import { dateProblem, nameOf, subjectOf } from "../rpc/certificate-text";
-import { quote } from "../text";
-import { certificatesIn } from "./security-files";
+import { dateProblem, nameOf, subjectOf } from "../../rpc/credentials/certificate-text";
+import { quote } from "../../text";
+import { certificatesIn } from "./files";
 
 const SERVER_AUTHENTICATION = "1.3.6.1.5.5.7.3.1";
 

@@ -1,9 +1,9 @@
 import type { X509Certificate } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { createSecureContext } from "node:tls";
-import { looksLikeSecret } from "../pasted";
-import { joinPem, keyPair, parseCertificates, parsePrivateKey } from "../rpc/tls-material";
-import { messageOf } from "../text";
+import { looksLikeSecret } from "../../input/pasted-text";
+import { joinPem, keyPair, parseCertificates, parsePrivateKey } from "../../rpc/credentials/tls-material";
+import { messageOf } from "../../text";
 
 export interface TlsFiles {
   /** Files with the server's certificate chain and its key. One file may be given for both. */

@@ -1,4 +1,4 @@
-import type { Caller } from "../protocol/transaction";
+import type { Caller } from "../../protocol/transaction";
 
 export const ROLES = ["client", "admin", "replica"] as const;
 export type AccessRole = (typeof ROLES)[number];

@@ -1,8 +1,8 @@
 import { isDeepStrictEqual } from "node:util";
-import { messageOf } from "../text";
+import { messageOf } from "../../text";
 import { authoritiesProblem, chainRegression } from "./certificate-checks";
-import { checkNotCutShort, type Credentials, parseCredentials } from "./credentials-file";
-import { readAuthorities, readKeyPair, readSetting, type ServerTls, type TlsFiles } from "./security-files";
+import { checkNotCutShort, type Credentials, parseCredentials } from "./credentials/credentials-file";
+import { readAuthorities, readKeyPair, readSetting, type ServerTls, type TlsFiles } from "./files";
 
 export interface MaterialFiles extends TlsFiles {
   readonly credentialsFile?: string;

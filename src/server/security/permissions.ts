@@ -1,5 +1,5 @@
-import { Refusal } from "../refusal";
-import { quote } from "../text";
+import { Refusal } from "../../refusal";
+import { quote } from "../../text";
 import { type AccessRole, type Identity, ROLES } from "./identity";
 
 const COORDINATOR = "/unanim.v1.Coordinator/";

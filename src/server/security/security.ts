@@ -1,15 +1,15 @@
 import type { X509Certificate } from "node:crypto";
 import type { PeerCertificate } from "node:tls";
 import type { Logger } from "pino";
-import { Refusal } from "../refusal";
-import { type Address, formatAddress, isLoopback, parseAddress } from "../rpc/address";
-import { subjectOf } from "../rpc/certificate-text";
+import { Refusal } from "../../refusal";
+import { type Address, formatAddress, isLoopback, parseAddress } from "../../rpc/address";
+import { subjectOf } from "../../rpc/credentials/certificate-text";
 import { authoritiesProblem, chainProblem, droppedNames } from "./certificate-checks";
 import { commonNameHint, tokenHint } from "./credentials/hints";
 import { certificateProof, tokenProofs } from "./credentials/proofs";
 import { ANYONE, type Identity } from "./identity";
-import { certificatesIn, type ServerTls } from "./security-files";
-import { loadMaterial, type Material, type MaterialFiles, reloadMaterial } from "./security-material";
+import { certificatesIn, type ServerTls } from "./files";
+import { loadMaterial, type Material, type MaterialFiles, reloadMaterial } from "./material";
 
 export interface SecurityOptions extends MaterialFiles {
   /** Allows listening beyond loopback without TLS and credentials. */

@@ -1,15 +1,15 @@
 import { createPool } from "mysql2";
 import { createConnection } from "mysql2/promise";
-import { sentencesOf } from "../../src/adapters/findings";
-import { mysql } from "../../src/adapters/mysql";
-import { MYSQL_DEFAULTS } from "../../src/adapters/mysql/checks";
-import { surveyMysql } from "../../src/adapters/mysql/survey";
-import { durabilityFindings, supportFindings } from "../../src/adapters/mysql/variables";
-import { DEFAULTS } from "../../src/adapters/options";
-import { onTestEnd } from "../support/cleanup";
-import { eventually, until } from "../support/until";
-import { adapterContract } from "./contract";
-import { add, MARIADB, MYSQL, useBanks } from "./products";
+import { sentencesOf } from "../../../src/adapters/findings";
+import { mysql } from "../../../src/adapters/mysql";
+import { MYSQL_DEFAULTS } from "../../../src/adapters/mysql/checks/setup";
+import { surveyMysql } from "../../../src/adapters/mysql/checks/survey";
+import { durabilityFindings, supportFindings } from "../../../src/adapters/mysql/checks/variables";
+import { DEFAULTS } from "../../../src/adapters/options";
+import { onTestEnd } from "../../support/cleanup";
+import { eventually, until } from "../../support/until";
+import { adapterContract } from "../contract";
+import { add, MARIADB, MYSQL, useBanks } from "../products";
 
 test.each([
   [{ version: "10.5.1-MariaDB" }, "upgrade to 10.5.2"],

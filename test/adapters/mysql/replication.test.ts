@@ -1,7 +1,7 @@
-import { mysql } from "../../src/adapters/mysql";
-import { eventually, until } from "../support/until";
-import { add, MARIADB, MYSQL } from "./products";
-import { movableBank, verdictOf } from "./replicated";
+import { mysql } from "../../../src/adapters/mysql";
+import { eventually, until } from "../../support/until";
+import { add, MARIADB, MYSQL } from "../products";
+import { movableBank, verdictOf } from "../replicated";
 
 const TELLER = { user: "teller", password: "x" };
 

@@ -1,8 +1,8 @@
-import { postgres } from "../../src/adapters/postgres";
-import { describeWithPgBouncer, poolerTo } from "../support/databases";
-import { eventually, until } from "../support/until";
-import { add, POSTGRES, SCHEMA, useBanks } from "./products";
-import { movableBank, verdictOf } from "./replicated";
+import { postgres } from "../../../src/adapters/postgres";
+import { describeWithPgBouncer, poolerTo } from "../../support/databases";
+import { eventually, until } from "../../support/until";
+import { add, POSTGRES, SCHEMA, useBanks } from "../products";
+import { movableBank, verdictOf } from "../replicated";
 
 describeWithPgBouncer("behind PgBouncer in transaction mode", () => {
   const newBank = useBanks(POSTGRES);

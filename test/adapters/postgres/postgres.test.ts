@@ -1,15 +1,15 @@
 import { types } from "pg";
 import { Pool as OldPool } from "pg-8.7";
 import Cursor from "pg-cursor";
-import { startPostgres } from "../../scripts/rig/postgres";
-import { postgres } from "../../src/adapters/postgres";
-import { widenXid } from "../../src/adapters/postgres/receipt";
-import { HeuristicError } from "../../src/client/errors";
-import { onTestEnd } from "../support/cleanup";
-import { proxyTo } from "../support/databases";
-import { eventually, until } from "../support/until";
-import { adapterContract } from "./contract";
-import { add, POSTGRES, reconfigure, SCHEMA, useBanks } from "./products";
+import { startPostgres } from "../../../scripts/rig/postgres";
+import { postgres } from "../../../src/adapters/postgres";
+import { widenXid } from "../../../src/adapters/postgres/phase-two/receipt";
+import { HeuristicError } from "../../../src/client/errors";
+import { onTestEnd } from "../../support/cleanup";
+import { proxyTo } from "../../support/databases";
+import { eventually, until } from "../../support/until";
+import { adapterContract } from "../contract";
+import { add, POSTGRES, reconfigure, SCHEMA, useBanks } from "../products";
 
 const newBank = useBanks(POSTGRES);
 

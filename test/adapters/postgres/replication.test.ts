@@ -1,8 +1,8 @@
 import { rmSync } from "node:fs";
 import { join } from "node:path";
-import { until } from "../support/until";
-import { add, POSTGRES, reconfigure } from "./products";
-import { movableBank, verdictOf } from "./replicated";
+import { until } from "../../support/until";
+import { add, POSTGRES, reconfigure } from "../products";
+import { movableBank, verdictOf } from "../replicated";
 
 const WAITING = "SELECT pid FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
 const TELLER = { user: "teller", password: "x" };

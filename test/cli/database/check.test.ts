@@ -1,9 +1,9 @@
-import { freePort } from "../../scripts/rig/ports";
-import { add, MARIADB, MYSQL, POSTGRES, reconfigure, useBanks } from "../adapters/products";
-import { movableBank } from "../adapters/replicated";
-import { onTestEnd } from "../support/cleanup";
-import { unanim } from "../support/coordinator";
-import { describeWithPgBouncer, poolerTo } from "../support/databases";
+import { freePort } from "../../../scripts/rig/ports";
+import { add, MARIADB, MYSQL, POSTGRES, reconfigure, useBanks } from "../../adapters/products";
+import { movableBank } from "../../adapters/replicated";
+import { onTestEnd } from "../../support/cleanup";
+import { unanim } from "../../support/coordinator";
+import { describeWithPgBouncer, poolerTo } from "../../support/databases";
 
 const BRANCH = "un.5kq0c1vd8e-3m7a0f2-1z.orders.0hv29d4c";
 const SECRET = "hunter2secret";

@@ -1,12 +1,12 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
-import { freePort } from "../../scripts/rig/ports";
-import { advertisedAddress, normalizeAddress, parseAddress, parseAddressList } from "../../src/rpc/address";
-import { readAddresses } from "../../src/server/addresses";
-import { temporaryDirectory } from "../support/cleanup";
-import { clientOf } from "../support/client";
-import { inProcess, unanim } from "../support/coordinator";
+import { freePort } from "../../../scripts/rig/ports";
+import { advertisedAddress, normalizeAddress, parseAddress, parseAddressList } from "../../../src/rpc/address";
+import { readAddresses } from "../../../src/server/options/addresses";
+import { temporaryDirectory } from "../../support/cleanup";
+import { clientOf } from "../../support/client";
+import { inProcess, unanim } from "../../support/coordinator";
 
 const check = (property) => fc.assert(property, { seed: 7420, numRuns: 1000 });
 

@@ -1,16 +1,16 @@
 import { existsSync, mkdirSync, readdirSync } from "node:fs";
 import { join } from "node:path";
 import pino from "pino";
-import { ChildProgram } from "../../scripts/rig/child-program";
-import { UNANIM_COMMAND } from "../../scripts/rig/coordinator";
-import { buildProgram } from "../../src/cli/program";
-import { namesPath } from "../../src/cli/flags";
-import { misspeltVariables } from "../../src/cli/variables";
-import { parseAddressList } from "../../src/rpc/address";
-import { readPath } from "../../src/typed-path";
-import { onTestEnd, temporaryDirectory } from "../support/cleanup";
-import { clientOf } from "../support/client";
-import { inProcess, unanim } from "../support/coordinator";
+import { ChildProgram } from "../../../scripts/rig/child-program";
+import { UNANIM_COMMAND } from "../../../scripts/rig/coordinator";
+import { buildProgram } from "../../../src/cli/program";
+import { namesPath } from "../../../src/cli/input/flags";
+import { misspeltVariables } from "../../../src/cli/input/variables";
+import { parseAddressList } from "../../../src/rpc/address";
+import { readPath } from "../../../src/input/paths";
+import { onTestEnd, temporaryDirectory } from "../../support/cleanup";
+import { clientOf } from "../../support/client";
+import { inProcess, unanim } from "../../support/coordinator";
 
 /** Serves from that working directory, with no flags, and gives its log's id and all that it printed. */
 async function serveIn(directory, env) {

@@ -1,8 +1,8 @@
 import fc from "fast-check";
-import { duration, durationOrMilliseconds } from "../../src/cli/duration";
-import { milliseconds } from "../../src/cli/flags";
-import { addServeFlags } from "../../src/cli/serve-flags";
-import { size } from "../../src/cli/size";
+import { duration, durationOrMilliseconds } from "../../../src/cli/input/duration";
+import { milliseconds } from "../../../src/cli/input/flags";
+import { addServeFlags } from "../../../src/cli/server/serve-flags";
+import { size } from "../../../src/cli/input/size";
 import { Command } from "commander";
 
 const check = (property) => fc.assert(property, { seed: 7420, numRuns: 500 });

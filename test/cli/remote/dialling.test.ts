@@ -1,15 +1,15 @@
 import { once } from "node:events";
 import { connect, createServer } from "node:net";
 import pino from "pino";
-import { freePort } from "../../scripts/rig/ports";
-import { callOwner } from "../../src/cli/remote";
-import { parseAddress } from "../../src/rpc/address";
-import { adminService } from "../../src/rpc/admin";
-import { authority, describeWithOpenssl } from "../support/certificates";
-import { onTestEnd } from "../support/cleanup";
-import { clientOf } from "../support/client";
-import { inProcess, unanim } from "../support/coordinator";
-import { eventually, until } from "../support/until";
+import { freePort } from "../../../scripts/rig/ports";
+import { callOwner } from "../../../src/cli/remote/call";
+import { parseAddress } from "../../../src/rpc/address";
+import { adminService } from "../../../src/rpc/admin";
+import { authority, describeWithOpenssl } from "../../support/certificates";
+import { onTestEnd } from "../../support/cleanup";
+import { clientOf } from "../../support/client";
+import { inProcess, unanim } from "../../support/coordinator";
+import { eventually, until } from "../../support/until";
 
 const hostAndPort = (url) => new URL(url).host;
 

@@ -1,12 +1,12 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { freePort } from "../../scripts/rig/ports";
-import { ChildProgram } from "../../scripts/rig/child-program";
-import { UNANIM_COMMAND } from "../../scripts/rig/coordinator";
-import { onTestEnd, temporaryDirectory } from "../support/cleanup";
-import { clientOf, memoryParticipant } from "../support/client";
-import { serve, unanim } from "../support/coordinator";
-import { eventually, until } from "../support/until";
+import { freePort } from "../../../scripts/rig/ports";
+import { ChildProgram } from "../../../scripts/rig/child-program";
+import { UNANIM_COMMAND } from "../../../scripts/rig/coordinator";
+import { onTestEnd, temporaryDirectory } from "../../support/cleanup";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { serve, unanim } from "../../support/coordinator";
+import { eventually, until } from "../../support/until";
 
 const failure = (code, text) => ({ code, stderr: expect.stringContaining(text) });
 const serveOnce = (flags, env?) => unanim(["serve", "--http", "off", "--listen", "127.0.0.1:0", ...flags], env);

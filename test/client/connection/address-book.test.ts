@@ -1,4 +1,4 @@
-import { AddressBook } from "../../src/client/address-book";
+import { AddressBook } from "../../../src/client/connection/address-book";
 
 test("two servers that point at each other are dialled once a round", () => {
   const book = new AddressBook(["a:1"]);

@@ -1,5 +1,5 @@
-import { BusyMap } from "../../src/client/busy-map";
-import { Pacer } from "../../src/client/pacer";
+import { BusyMap } from "../../../src/client/busy-map";
+import { Pacer } from "../../../src/client/connection/pacer";
 
 const numbers = (from, count) => Array.from({ length: count }, (_, index) => from + index);
 

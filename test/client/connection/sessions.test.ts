@@ -1,10 +1,10 @@
 import { writeFileSync } from "node:fs";
-import { credentials, tokenOf } from "../security/people";
-import { fileWith } from "../support/certificates";
-import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess } from "../support/coordinator";
-import { proxyTo } from "../support/databases";
-import { eventually, until } from "../support/until";
+import { credentials, tokenOf } from "../../server/security/people";
+import { fileWith } from "../../support/certificates";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { inProcess } from "../../support/coordinator";
+import { proxyTo } from "../../support/databases";
+import { eventually, until } from "../../support/until";
 
 const put = (value) => (values) => void values.push(value);
 

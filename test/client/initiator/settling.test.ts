@@ -1,8 +1,8 @@
-import { TransactionAbortedError } from "../../src/index";
-import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess } from "../support/coordinator";
-import { proxyTo } from "../support/databases";
-import { eventually, gate, until } from "../support/until";
+import { TransactionAbortedError } from "../../../src/index";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { inProcess } from "../../support/coordinator";
+import { proxyTo } from "../../support/databases";
+import { eventually, gate, until } from "../../support/until";
 
 const TIMEOUT_MS = 1000;
 /** What the docs allow an abort. */

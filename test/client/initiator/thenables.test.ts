@@ -1,7 +1,7 @@
-import { currentTransactionId, withTransactionId } from "../../src/index";
-import { clientOf, memoryParticipant, memoryResource } from "../support/client";
-import { inProcess } from "../support/coordinator";
-import { until } from "../support/until";
+import { currentTransactionId, withTransactionId } from "../../../src/index";
+import { clientOf, memoryParticipant, memoryResource } from "../../support/client";
+import { inProcess } from "../../support/coordinator";
+import { until } from "../../support/until";
 
 /** Each starts its work in `then`, as a query builder does, and gives the id under which that ran. */
 const LAZY = {

@@ -1,7 +1,7 @@
-import { currentTransactionId, OutcomeUnknownError, TransactionAbortedError } from "../../src/index";
-import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess } from "../support/coordinator";
-import { eventually, gate, until } from "../support/until";
+import { currentTransactionId, OutcomeUnknownError, TransactionAbortedError } from "../../../src/index";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { inProcess } from "../../support/coordinator";
+import { eventually, gate, until } from "../../support/until";
 
 async function setUp(serverOptions = {}, clientOptions = {}) {
   const server = await inProcess(serverOptions);

@@ -1,8 +1,8 @@
-import { migrate, pairInProcess } from "../replication/pair";
-import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess } from "../support/coordinator";
-import { proxyTo } from "../support/databases";
-import { until } from "../support/until";
+import { migrate, pairInProcess } from "../../replication/pair";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { inProcess } from "../../support/coordinator";
+import { proxyTo } from "../../support/databases";
+import { until } from "../../support/until";
 
 const put = (value) => (values) => void values.push(value);
 

@@ -1,11 +1,11 @@
 import { join } from "node:path";
-import { adminService } from "../../src/rpc/admin";
-import { callOnce } from "../../src/rpc/channel";
-import { temporaryDirectory } from "../support/cleanup";
-import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess, unanim } from "../support/coordinator";
-import { proxyTo } from "../support/databases";
-import { eventually, gate, until } from "../support/until";
+import { adminService } from "../../../src/rpc/admin";
+import { callOnce } from "../../../src/rpc/channel";
+import { temporaryDirectory } from "../../support/cleanup";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { inProcess, unanim } from "../../support/coordinator";
+import { proxyTo } from "../../support/databases";
+import { eventually, gate, until } from "../../support/until";
 
 const put = (value) => (values) => void values.push(value);
 

@@ -1,9 +1,9 @@
-import { HeuristicError } from "../../src/index";
-import { freePort } from "../../scripts/rig/ports";
-import { clientOf, memoryParticipant, memoryResource } from "../support/client";
-import { inProcess } from "../support/coordinator";
-import { proxyTo } from "../support/databases";
-import { eventually, gate, until } from "../support/until";
+import { HeuristicError } from "../../../src/index";
+import { freePort } from "../../../scripts/rig/ports";
+import { clientOf, memoryParticipant, memoryResource } from "../../support/client";
+import { inProcess } from "../../support/coordinator";
+import { proxyTo } from "../../support/databases";
+import { eventually, gate, until } from "../../support/until";
 
 const put = (value) => (values) => void values.push(value);
 const down = () => Promise.reject(new Error("down"));

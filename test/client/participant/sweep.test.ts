@@ -1,10 +1,10 @@
-import { HeuristicError } from "../../src/index";
-import { Finisher } from "../../src/client/finisher";
-import { resolveSettings } from "../../src/client/settings";
-import { systemRuntime } from "../../src/runtime";
-import { clientOf, memoryParticipant, memoryResource } from "../support/client";
-import { inProcess, unanim } from "../support/coordinator";
-import { eventually, gate, until } from "../support/until";
+import { HeuristicError } from "../../../src/index";
+import { Finisher } from "../../../src/client/participant/phase-two";
+import { resolveSettings } from "../../../src/client/settings";
+import { systemRuntime } from "../../../src/runtime";
+import { clientOf, memoryParticipant, memoryResource } from "../../support/client";
+import { inProcess, unanim } from "../../support/coordinator";
+import { eventually, gate, until } from "../../support/until";
 
 const put = (value) => (values) => void values.push(value);
 

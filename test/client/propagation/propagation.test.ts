@@ -9,10 +9,10 @@ import {
   transactionMiddleware,
   transactionServerInterceptor,
   withTransactionId,
-} from "../../src/index";
-import { onTestEnd } from "../support/cleanup";
-import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess } from "../support/coordinator";
+} from "../../../src/index";
+import { onTestEnd } from "../../support/cleanup";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { inProcess } from "../../support/coordinator";
 
 async function overHttp(handle) {
   const server = createServer((request, response) =>

@@ -1,8 +1,8 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import { context, ROOT_CONTEXT, SpanStatusCode, trace } from "@opentelemetry/api";
-import { onTestEnd } from "../support/cleanup";
-import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess } from "../support/coordinator";
+import { onTestEnd } from "../../support/cleanup";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { inProcess } from "../../support/coordinator";
 
 /** The least that an application's OpenTelemetry set-up provides. */
 function recordSpans() {

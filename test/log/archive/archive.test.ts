@@ -1,11 +1,11 @@
 import fc from "fast-check";
 import { copyFileSync, existsSync, readFileSync, rmSync, statSync, truncateSync } from "node:fs";
 import { basename, join } from "node:path";
-import { markIncomplete, pruneArchive, rekeyLog, restoreLog } from "../../src/log";
-import { decodeSegment } from "../../src/log/archive/segments";
-import { temporaryDirectory } from "../support/cleanup";
-import { fillLog, openLog, refusal, textsIn } from "./entries";
-import { copyOf, flip, newPath, pathsIn } from "./files";
+import { markIncomplete, pruneArchive, rekeyLog, restoreLog } from "../../../src/log";
+import { decodeSegment } from "../../../src/log/archive/segments";
+import { temporaryDirectory } from "../../support/cleanup";
+import { fillLog, openLog, refusal, textsIn } from "../entries";
+import { copyOf, flip, newPath, pathsIn } from "../log-files";
 
 const SEGMENT_BYTES = 2000;
 const numbered = (from, to) => Array.from({ length: to - from }, (_, index) => `record ${from + index};`);

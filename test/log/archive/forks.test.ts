@@ -1,10 +1,10 @@
 import { existsSync, readFileSync } from "node:fs";
 import { basename, join } from "node:path";
-import { markIncomplete, restoreLog } from "../../src/log";
-import { packagePath } from "../../src/package-root";
-import { unanim } from "../support/coordinator";
-import { fillLog, openLog, refusal, textsIn } from "./entries";
-import { copyOf, fingerprint, flip, newPath, pathsIn } from "./files";
+import { markIncomplete, restoreLog } from "../../../src/log";
+import { packagePath } from "../../../src/package-root";
+import { unanim } from "../../support/coordinator";
+import { fillLog, openLog, refusal, textsIn } from "../entries";
+import { copyOf, fingerprint, flip, newPath, pathsIn } from "../log-files";
 
 const numbered = (count) => Array.from({ length: count }, (_, index) => `record ${index};`);
 const lastSegmentIn = (archive) => pathsIn(archive).findLast((path) => path.endsWith(".segment"));

@@ -11,13 +11,13 @@ import {
   writeFileSync,
 } from "node:fs";
 import { dirname, join } from "node:path";
-import { UNANIM_COMMAND } from "../../scripts/rig/coordinator";
-import { serverAccount } from "../../scripts/rig/database-process";
-import { markIncomplete, restoreLog } from "../../src/log";
-import { leaveLossNote } from "../../src/log/sqlite/loss-note";
-import { onTestEnd, temporaryDirectory } from "../support/cleanup";
-import { fillLog, openLog } from "./entries";
-import { pathsIn } from "./files";
+import { UNANIM_COMMAND } from "../../../scripts/rig/coordinator";
+import { serverAccount } from "../../../scripts/rig/database-process";
+import { markIncomplete, restoreLog } from "../../../src/log";
+import { leaveLossNote } from "../../../src/log/sqlite/loss-note";
+import { onTestEnd, temporaryDirectory } from "../../support/cleanup";
+import { fillLog, openLog } from "../entries";
+import { pathsIn } from "../log-files";
 
 const asRoot = serverAccount ? test : test.skip;
 

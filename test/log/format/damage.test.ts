@@ -1,10 +1,10 @@
 import Database from "better-sqlite3";
 import { readFileSync, rmSync, statSync, truncateSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { LogReader, markIncomplete } from "../../src/log";
-import { temporaryDirectory } from "../support/cleanup";
-import { fillLog, openLog, refusal, textsIn } from "./entries";
-import { copyOf, fingerprint, flip, sizeOfFiles } from "./files";
+import { LogReader, markIncomplete } from "../../../src/log";
+import { temporaryDirectory } from "../../support/cleanup";
+import { fillLog, openLog, refusal, textsIn } from "../entries";
+import { copyOf, fingerprint, flip, sizeOfFiles } from "../log-files";
 
 const TEXTS = Array.from({ length: 100 }, (_, index) => `record ${index};`.padEnd(200));
 

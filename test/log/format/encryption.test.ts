@@ -1,9 +1,9 @@
 import { writeFileSync } from "node:fs";
 import { crc32 } from "node:zlib";
-import { LogReader, readKeyFile, rekeyLog, restoreLog } from "../../src/log";
-import { MemoryDisk } from "../support/memory-store";
-import { fillLog, openLog, refusal, textsIn } from "./entries";
-import { filesHolding, fingerprint, newPath } from "./files";
+import { LogReader, readKeyFile, rekeyLog, restoreLog } from "../../../src/log";
+import { MemoryDisk } from "../../support/memory-store";
+import { fillLog, openLog, refusal, textsIn } from "../entries";
+import { filesHolding, fingerprint, newPath } from "../log-files";
 
 const key = Buffer.from("f8e1d2c3b4a5968778695a4b3c2d1e0fffeeddccbbaa99887766554433221100", "hex");
 const otherKey = Buffer.alloc(32, 2);

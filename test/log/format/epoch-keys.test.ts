@@ -1,14 +1,14 @@
 // The files of version-2 and version-2-upgraded pin that format, as those of version-1 do. Never write them again.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { LogReader, readKeyFile, rekeyLog, restoreLog, TransactionLogger } from "../../src/log";
-import { get } from "../operator/http";
-import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess, unanim } from "../support/coordinator";
-import { until } from "../support/until";
-import { copyOf, filesHolding, newPath } from "./files";
+import { LogReader, readKeyFile, rekeyLog, restoreLog, TransactionLogger } from "../../../src/log";
+import { get } from "../../support/http";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { inProcess, unanim } from "../../support/coordinator";
+import { until } from "../../support/until";
+import { copyOf, filesHolding, newPath } from "../log-files";
 
-const FIXTURES = join(__dirname, "../fixtures");
+const FIXTURES = join(__dirname, "../../fixtures");
 const keyFile = join(FIXTURES, "version-1/example.key");
 const idsOf = (version) => JSON.parse(readFileSync(join(FIXTURES, version, "ids.json"), "utf8"));
 const limits = { retentionMs: Number.MAX_SAFE_INTEGER };

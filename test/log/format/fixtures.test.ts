@@ -1,12 +1,12 @@
 // The files were written by the first release. Never write them again: a later format gets a directory of its own.
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { restoreLog } from "../../src/log";
-import { clientOf } from "../support/client";
-import { inProcess } from "../support/coordinator";
-import { copyOf, newPath } from "./files";
+import { restoreLog } from "../../../src/log";
+import { clientOf } from "../../support/client";
+import { inProcess } from "../../support/coordinator";
+import { copyOf, newPath } from "../log-files";
 
-const ROOT = join(__dirname, "../fixtures/version-1");
+const ROOT = join(__dirname, "../../fixtures/version-1");
 const IDS = JSON.parse(readFileSync(join(ROOT, "ids.json"), "utf8"));
 const OUTCOMES = { finished: "committed", aborted: "aborted", beforeBackup: "committed", afterBackup: "committed" };
 

@@ -1,11 +1,11 @@
 import { existsSync, mkdirSync, readdirSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { LogReader, restoreLog } from "../../src/log";
-import { temporaryDirectory } from "../support/cleanup";
-import { MemoryDisk } from "../support/memory-store";
-import { gate } from "../support/until";
-import { fillLog, openLog, refusal, textsIn } from "./entries";
-import { fingerprint, flip, newPath } from "./files";
+import { LogReader, restoreLog } from "../../../src/log";
+import { temporaryDirectory } from "../../support/cleanup";
+import { MemoryDisk } from "../../support/memory-store";
+import { gate } from "../../support/until";
+import { fillLog, openLog, refusal, textsIn } from "../entries";
+import { fingerprint, flip, newPath } from "../log-files";
 
 async function largeLog() {
   const directory = temporaryDirectory();

@@ -1,7 +1,7 @@
-import { openPostgresStore } from "../../src/log/postgres/open";
-import { PostgresPlace } from "../../src/log/postgres/place";
-import { describeStoreContract } from "../log/store-contract";
-import { usePostgres } from "../support/databases";
+import { openPostgresStore } from "../../../src/log/postgres/open";
+import { PostgresPlace } from "../../../src/log/postgres/place";
+import { describeStoreContract } from "../store-contract";
+import { usePostgres } from "../../support/databases";
 
 const postgres = usePostgres();
 let logCount = 0;

@@ -13,13 +13,13 @@ import {
   writeFileSync,
 } from "node:fs";
 import { join } from "node:path";
-import { LogReader, markIncomplete, restoreLog } from "../../src/log";
-import { detach, untilLevel, untilStatus } from "../replication/pair";
-import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess } from "../support/coordinator";
-import { until } from "../support/until";
-import { Entry, openLog, refusal, textsIn } from "./entries";
-import { copyOf, newPath } from "./files";
+import { LogReader, markIncomplete, restoreLog } from "../../../src/log";
+import { detach, untilLevel, untilStatus } from "../../replication/pair";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { inProcess } from "../../support/coordinator";
+import { until } from "../../support/until";
+import { Entry, openLog, refusal, textsIn } from "../entries";
+import { copyOf, newPath } from "../log-files";
 
 const remove = (path) => rmSync(path, { recursive: true });
 const rename = (path) => renameSync(path, `${path}.old`);

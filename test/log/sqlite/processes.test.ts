@@ -2,12 +2,12 @@ import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { closeSync, cpSync, openSync, readdirSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
-import { LogReader, rekeyLog, restoreLog } from "../../src/log";
-import { onTestEnd, temporaryDirectory } from "../support/cleanup";
-import { describeNeeding } from "../support/programs";
-import { until } from "../support/until";
-import { fillLog, openLog, refusal, textsIn } from "./entries";
-import { filesHolding, newPath } from "./files";
+import { LogReader, rekeyLog, restoreLog } from "../../../src/log";
+import { onTestEnd, temporaryDirectory } from "../../support/cleanup";
+import { describeNeeding } from "../../support/programs";
+import { until } from "../../support/until";
+import { fillLog, openLog, refusal, textsIn } from "../entries";
+import { filesHolding, newPath } from "../log-files";
 
 function startWriter(parameters, wrapper = []) {
   const program = [process.execPath, "--require", "tsx/cjs", join(__dirname, "writer-process.ts")];

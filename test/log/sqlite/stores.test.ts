@@ -1,7 +1,7 @@
-import { openSqliteStore } from "../../src/log/sqlite/sqlite-store";
-import { temporaryDirectory } from "../support/cleanup";
-import { MemoryDisk } from "../support/memory-store";
-import { describeStoreContract } from "./store-contract";
+import { openSqliteStore } from "../../../src/log/sqlite/sqlite-store";
+import { temporaryDirectory } from "../../support/cleanup";
+import { MemoryDisk } from "../../support/memory-store";
+import { describeStoreContract } from "../store-contract";
 
 describeStoreContract("memory", async () => {
   const disk = new MemoryDisk();

@@ -1,6 +1,6 @@
 // A program for the tests that kill, trace or starve a real process: writer-process.ts SCENARIO DIRECTORY [ARCHIVE]
 import { writeSync } from "node:fs";
-import { LogReader, rekeyLog, TransactionLogger } from "../../src/log";
+import { LogReader, rekeyLog, TransactionLogger } from "../../../src/log";
 
 const [scenario, directory, archiveDirectory] = process.argv.slice(2);
 const say = (line) => writeSync(1, `${line}\n`);

@@ -1,4 +1,4 @@
-import { Stage } from "./stage";
+import { Stage } from "../stage";
 
 function prepared(limits = {}) {
   const stage = new Stage(limits);

@@ -1,6 +1,6 @@
-import { IdCipher } from "../../src/protocol/id-cipher";
-import { formatBranchId, parseBranchId } from "../../src/protocol/ids";
-import { APP, LOG_ID, shop, Stage } from "./stage";
+import { IdCipher } from "../../../src/protocol/ids/cipher";
+import { formatBranchId, parseBranchId } from "../../../src/protocol/ids/format";
+import { APP, LOG_ID, shop, Stage } from "../stage";
 
 const KEY = Uint8Array.from({ length: 32 }, (_, index) => index);
 

@@ -6,7 +6,7 @@ import {
   parseBranchId,
   parseTransactionId,
   resourceTag,
-} from "../../src/protocol/ids";
+} from "../../../src/protocol/ids/format";
 
 const SEEDED = { seed: 1, numRuns: 500 };
 const token = (length: number) => fc.stringMatching(new RegExp(`^[0-9a-v]{${length}}$`));

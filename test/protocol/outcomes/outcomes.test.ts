@@ -1,4 +1,4 @@
-import { APP, LOG_ID, refusalOf, shop } from "./stage";
+import { APP, LOG_ID, refusalOf, shop } from "../stage";
 
 const DAY_MS = 86_400_000;
 const MINUTE_MS = 60_000;

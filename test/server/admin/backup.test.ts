@@ -1,7 +1,7 @@
 import { join } from "node:path";
-import { pairInProcess, untilStatus } from "../replication/pair";
-import { temporaryDirectory } from "../support/cleanup";
-import { inProcess, unanim } from "../support/coordinator";
+import { pairInProcess, untilStatus } from "../../replication/pair";
+import { temporaryDirectory } from "../../support/cleanup";
+import { inProcess, unanim } from "../../support/coordinator";
 
 test("a restarted primary gives no backup while its standby may have taken over", async () => {
   const { primary, standby } = await pairInProcess();

@@ -1,10 +1,10 @@
-import { takeCensus } from "../../src/server/admin/census";
-import { listParticipants } from "../../src/server/admin/participant-list";
-import { Scene } from "../../src/server/admin/scene";
-import { listTransactions } from "../../src/server/admin/transaction-list";
-import { Stage } from "../protocol/stage";
-import { inProcess, unanim } from "../support/coordinator";
-import { caller } from "./caller";
+import { takeCensus } from "../../../src/server/admin/transaction-counts";
+import { listParticipants } from "../../../src/server/admin/participant-list";
+import { Scene } from "../../../src/server/admin/snapshot";
+import { listTransactions } from "../../../src/server/admin/transaction-list";
+import { Stage } from "../../protocol/stage";
+import { inProcess, unanim } from "../../support/coordinator";
+import { caller } from "../../support/caller";
 
 const sceneOf = (stage) =>
   new Scene(stage.protocol, { now: () => stage.now, wallClock: () => stage.wallClockOffset + stage.now });

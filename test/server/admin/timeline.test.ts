@@ -1,10 +1,10 @@
-import { RecentTransactions } from "../../src/server/admin/recent-transactions";
-import { callOnce } from "../../src/rpc/channel";
-import { logAdminService } from "../../src/rpc/log-admin";
-import { inProcess, unanim } from "../support/coordinator";
-import { eventually, until } from "../support/until";
-import { caller } from "./caller";
-import { scrape } from "./http";
+import { RecentTransactions } from "../../../src/server/admin/recent-transactions";
+import { callOnce } from "../../../src/rpc/channel";
+import { logAdminService } from "../../../src/rpc/log-admin";
+import { inProcess, unanim } from "../../support/coordinator";
+import { eventually, until } from "../../support/until";
+import { caller } from "../../support/caller";
+import { scrape } from "../../support/http";
 
 async function stage(options?) {
   const server = await inProcess({ http: "127.0.0.1:0", ...options });

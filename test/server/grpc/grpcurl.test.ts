@@ -1,15 +1,15 @@
 import { spawn } from "node:child_process";
-import { findGrpcTool } from "../../scripts/rig/grpc-tools";
-import { packagePath } from "../../src/package-root";
-import { newPath } from "../log/files";
-import { migrate, pairInProcess } from "../replication/pair";
+import { findGrpcTool } from "../../../scripts/rig/grpc-tools";
+import { packagePath } from "../../../src/package-root";
+import { newPath } from "../../log/log-files";
+import { migrate, pairInProcess } from "../../replication/pair";
 import { credentialsFile, tokenOf } from "../security/people";
-import { authority } from "../support/certificates";
-import { onTestEnd } from "../support/cleanup";
-import { inProcess } from "../support/coordinator";
-import { describeNeeding } from "../support/programs";
-import { eventually } from "../support/until";
-import { run } from "./run";
+import { authority } from "../../support/certificates";
+import { onTestEnd } from "../../support/cleanup";
+import { inProcess } from "../../support/coordinator";
+import { describeNeeding } from "../../support/programs";
+import { eventually } from "../../support/until";
+import { run } from "../../support/grpc-tools";
 
 const [grpcurl, buf] = [findGrpcTool("grpcurl"), findGrpcTool("buf")];
 const HEALTH = "grpc.health.v1.Health";

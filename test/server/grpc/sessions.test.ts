@@ -1,7 +1,7 @@
 import { status } from "@grpc/grpc-js";
-import { inProcess } from "../support/coordinator";
-import { eventually, until } from "../support/until";
-import { wireClient } from "../support/wire";
+import { inProcess } from "../../support/coordinator";
+import { eventually, until } from "../../support/until";
+import { wireClient } from "../../support/wire";
 
 async function server(limits = {}) {
   const wire = wireClient((await inProcess({ limits: { sessionGraceMs: 60_000, ...limits } })).address);

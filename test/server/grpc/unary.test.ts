@@ -2,9 +2,9 @@ import { dirname, join } from "node:path";
 import { status } from "@grpc/grpc-js";
 import { loadSync } from "@grpc/proto-loader";
 import { service as healthService } from "grpc-health-check";
-import { inProcess } from "../support/coordinator";
-import { eventually, until } from "../support/until";
-import { branchOf, wireClient } from "../support/wire";
+import { inProcess } from "../../support/coordinator";
+import { eventually, until } from "../../support/until";
+import { branchOf, wireClient } from "../../support/wire";
 
 async function setUp(options = {}) {
   const server = await inProcess(options);

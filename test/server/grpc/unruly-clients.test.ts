@@ -2,12 +2,12 @@ import { once } from "node:events";
 import { connect as connectHttp2 } from "node:http2";
 import { connect } from "node:net";
 import { status } from "@grpc/grpc-js";
-import { coordinatorService, undecoded } from "../../src/rpc/definitions";
-import { onTestEnd } from "../support/cleanup";
-import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess } from "../support/coordinator";
-import { eventually, until } from "../support/until";
-import { wireClient } from "../support/wire";
+import { coordinatorService, undecoded } from "../../../src/rpc/definitions";
+import { onTestEnd } from "../../support/cleanup";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { inProcess } from "../../support/coordinator";
+import { eventually, until } from "../../support/until";
+import { wireClient } from "../../support/wire";
 
 /** A server, and a well-behaved client whose transaction is open throughout. */
 async function setUp(limits = {}) {

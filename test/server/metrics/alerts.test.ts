@@ -1,14 +1,14 @@
 import { execFileSync } from "node:child_process";
 import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { findProgram } from "../../scripts/rig/find-program";
-import { packagePath } from "../../src/package-root";
-import { authority } from "../support/certificates";
-import { temporaryDirectory } from "../support/cleanup";
-import { serve } from "../support/coordinator";
-import { describeNeeding } from "../support/programs";
-import { caller } from "./caller";
-import { get } from "./http";
+import { findProgram } from "../../../scripts/rig/find-program";
+import { packagePath } from "../../../src/package-root";
+import { authority } from "../../support/certificates";
+import { temporaryDirectory } from "../../support/cleanup";
+import { serve } from "../../support/coordinator";
+import { describeNeeding } from "../../support/programs";
+import { caller } from "../../support/caller";
+import { get } from "../../support/http";
 
 const DAY = 86_400;
 const rules = packagePath("deploy", "alerts.yml");

@@ -1,16 +1,16 @@
 import { randomBytes } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { join as joinPath } from "node:path";
-import { freePort } from "../../scripts/rig/ports";
-import { openPostgresStore } from "../../src/log/postgres/open";
-import { PostgresPlace } from "../../src/log/postgres/place";
-import { startCoordinator } from "../../src/server/index";
-import { fillLog, refusal } from "../log/entries";
-import { onTestEnd, temporaryDirectory } from "../support/cleanup";
-import { unanim } from "../support/coordinator";
-import { proxyTo, usePostgres } from "../support/databases";
-import { eventually, until } from "../support/until";
-import { application, join, LONG_LEASE_MS, statusAt } from "./members";
+import { freePort } from "../../../scripts/rig/ports";
+import { openPostgresStore } from "../../../src/log/postgres/open";
+import { PostgresPlace } from "../../../src/log/postgres/place";
+import { startCoordinator } from "../../../src/server/index";
+import { fillLog, refusal } from "../../log/entries";
+import { onTestEnd, temporaryDirectory } from "../../support/cleanup";
+import { unanim } from "../../support/coordinator";
+import { proxyTo, usePostgres } from "../../support/databases";
+import { eventually, until } from "../../support/until";
+import { application, join, LONG_LEASE_MS, statusAt } from "../../support/cluster";
 
 const postgres = usePostgres();
 const SECRET = "s3cr3t";

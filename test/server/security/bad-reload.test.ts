@@ -1,13 +1,13 @@
 import { writeFileSync } from "node:fs";
 import { credentials } from "@grpc/grpc-js";
 import pino from "pino";
-import { Security } from "../../src/server/security";
-import { caller } from "../operator/caller";
-import { authority, describeWithOpenssl, fileWith } from "../support/certificates";
-import { onTestEnd } from "../support/cleanup";
-import { clientOf } from "../support/client";
-import { inProcess, serve, unanim } from "../support/coordinator";
-import { until } from "../support/until";
+import { Security } from "../../../src/server/security/security";
+import { caller } from "../../support/caller";
+import { authority, describeWithOpenssl, fileWith } from "../../support/certificates";
+import { onTestEnd } from "../../support/cleanup";
+import { clientOf } from "../../support/client";
+import { inProcess, serve, unanim } from "../../support/coordinator";
+import { until } from "../../support/until";
 import { tokenOf } from "./people";
 
 const OPS = `ops admin token:${tokenOf("ops")}\n`;

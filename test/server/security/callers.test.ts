@@ -1,11 +1,11 @@
 import { writeFileSync } from "node:fs";
 import { promisify } from "node:util";
-import { logAdminService } from "../../src/rpc/log-admin";
-import { branchIdFor, caller } from "../operator/caller";
-import { credentials, tokenOf } from "../security/people";
-import { fileWith } from "../support/certificates";
-import { inProcess } from "../support/coordinator";
-import { until } from "../support/until";
+import { logAdminService } from "../../../src/rpc/log-admin";
+import { branchIdFor, caller } from "../../support/caller";
+import { credentials, tokenOf } from "./people";
+import { fileWith } from "../../support/certificates";
+import { inProcess } from "../../support/coordinator";
+import { until } from "../../support/until";
 
 const PEOPLE = { greedy: ["client"], modest: ["client"], ops: ["admin"] };
 

@@ -1,4 +1,4 @@
-import { parseCredentials, tokenProof } from "../../src/server/credentials-file";
+import { parseCredentials, tokenProof } from "../../../src/server/security/credentials/credentials-file";
 
 const SECRET = "s3cret-0123456789";
 const TEXT = `# who may call

@@ -1,9 +1,9 @@
 import { createHash, randomBytes } from "node:crypto";
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
-import { parseCredentials } from "../../src/server/credentials-file";
-import { Security } from "../../src/server/security";
-import { fileWith } from "../support/certificates";
+import { parseCredentials } from "../../../src/server/security/credentials/credentials-file";
+import { Security } from "../../../src/server/security/security";
+import { fileWith } from "../../support/certificates";
 
 const SECRET = "s3cret-0123456789";
 const hashOf = (text) => `sha256:${createHash("sha256").update(text).digest("hex")}`;
@@ -132,7 +132,7 @@ test("tokens that are random, or that merely have punctuation, are not taken for
 });
 
 test("no line of the manual's sample can be used", () => {
-  const manual = readFileSync(join(__dirname, "../../docs/security.md"), "utf8");
+  const manual = readFileSync(join(__dirname, "../../../docs/security.md"), "utf8");
   const samples = manual.match(/^\w+ +(?:admin|client|replica) +"?(?:token|sha256|cert):.*/gm);
   expect(samples.length).toBeGreaterThan(2);
   for (const line of samples) expectRefused(line, "placeholder");

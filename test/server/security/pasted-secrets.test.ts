@@ -1,12 +1,12 @@
 import { randomBytes } from "node:crypto";
 import { readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
-import { readKeyFile } from "../../src/log";
-import { parseCredentials } from "../../src/server/credentials-file";
-import { caller } from "../operator/caller";
-import { fileWith } from "../support/certificates";
-import { temporaryDirectory } from "../support/cleanup";
-import { inProcess, unanim } from "../support/coordinator";
+import { readKeyFile } from "../../../src/log";
+import { parseCredentials } from "../../../src/server/security/credentials/credentials-file";
+import { caller } from "../../support/caller";
+import { fileWith } from "../../support/certificates";
+import { temporaryDirectory } from "../../support/cleanup";
+import { inProcess, unanim } from "../../support/coordinator";
 import { credentialsFile, tokenOf } from "./people";
 
 const wrappings = (secret) => [

@@ -1,7 +1,7 @@
-import { Security } from "../../src/server/security";
-import { caller } from "../operator/caller";
-import { authority, describeWithOpenssl, fileWith, openssl } from "../support/certificates";
-import { inProcess } from "../support/coordinator";
+import { Security } from "../../../src/server/security/security";
+import { caller } from "../../support/caller";
+import { authority, describeWithOpenssl, fileWith, openssl } from "../../support/certificates";
+import { inProcess } from "../../support/coordinator";
 
 const blocksIn = (pem) => pem.match(/-----BEGIN[^]+?-----\n[^]+?-----\n/g);
 const derOf = (block) => Buffer.from(block.replace(/-----.*-----/g, ""), "base64");

@@ -1,4 +1,4 @@
-import { fileWith } from "../support/certificates";
+import { fileWith } from "../../support/certificates";
 
 export const tokenOf = (name) => `${name}-s3cret-0123456789`;
 

@@ -1,10 +1,10 @@
 import { readdirSync } from "node:fs";
 import { status } from "@grpc/grpc-js";
-import { packagePath } from "../../src/package-root";
-import { coordinatorService, loadProtos } from "../../src/rpc/definitions";
-import { branchIdFor, caller } from "../operator/caller";
-import { get } from "../operator/http";
-import { inProcess } from "../support/coordinator";
+import { packagePath } from "../../../src/package-root";
+import { coordinatorService, loadProtos } from "../../../src/rpc/definitions";
+import { branchIdFor, caller } from "../../support/caller";
+import { get } from "../../support/http";
+import { inProcess } from "../../support/coordinator";
 import { credentialsFile, tokenOf } from "./people";
 
 const ROLE_HOLDERS = { client: "app", admin: "ops", replica: "standby" };

@@ -1,12 +1,12 @@
 import { writeFileSync } from "node:fs";
-import { freePort } from "../../scripts/rig/ports";
-import { caller } from "../operator/caller";
-import { get } from "../operator/http";
-import { authority, describeWithOpenssl, fileWith } from "../support/certificates";
-import { temporaryDirectory } from "../support/cleanup";
-import { clientOf, memoryParticipant } from "../support/client";
-import { inProcess, serve, unanim } from "../support/coordinator";
-import { until } from "../support/until";
+import { freePort } from "../../../scripts/rig/ports";
+import { caller } from "../../support/caller";
+import { get } from "../../support/http";
+import { authority, describeWithOpenssl, fileWith } from "../../support/certificates";
+import { temporaryDirectory } from "../../support/cleanup";
+import { clientOf, memoryParticipant } from "../../support/client";
+import { inProcess, serve, unanim } from "../../support/coordinator";
+import { until } from "../../support/until";
 import { credentials, tokenOf } from "./people";
 
 test("a revoked or narrowed identity loses its open streams, and the others keep theirs", async () => {

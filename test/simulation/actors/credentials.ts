@@ -1,6 +1,6 @@
-import { ANYONE, type Identity } from "../../src/server/identity";
-import type { Callers } from "../../src/shared-limit";
-import type { Server } from "./server";
+import { ANYONE, type Identity } from "../../../src/server/security/identity";
+import type { Callers } from "../../../src/shared-limit";
+import type { Server } from "../deployments/server";
 
 /**
  * The credentials file of all servers. A revoked caller keeps its streams, which is the worst case: the coordinator must

@@ -1,10 +1,10 @@
-import type { Coordinator } from "../../src/coordinator/coordinator";
-import type { Resolution } from "../../src/protocol/history";
-import type { MemoryDisk } from "../support/memory-store";
-import type { Deployment } from "./deployment";
-import { restore } from "./disk";
-import { Process } from "./process";
-import type { Setting } from "./setting";
+import type { Coordinator } from "../../../src/coordinator/coordinator";
+import type { Resolution } from "../../../src/protocol/outcomes/outcome-history";
+import type { MemoryDisk } from "../../support/memory-store";
+import type { Deployment } from "../deployments/deployment";
+import { restore } from "../world/disk";
+import { Process } from "../world/process";
+import type { Setting } from "../setting";
 
 /** The log is lost with all its servers, which start again from the backup. */
 export async function restoreFrom(backup: MemoryDisk, setting: Setting, deployment: Deployment): Promise<void> {

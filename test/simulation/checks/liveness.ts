@@ -1,11 +1,11 @@
-import type { Coordinator } from "../../src/coordinator/coordinator";
-import { LIMITS } from "../../src/limits";
-import { transactionIdIn } from "../../src/protocol/requests";
-import type { Application } from "./application";
-import type { Branch } from "./database";
-import type { Deployment } from "./deployment";
-import { resolve } from "./operator";
-import { LONGEST_FAULT_MS, type Setting } from "./setting";
+import type { Coordinator } from "../../../src/coordinator/coordinator";
+import { LIMITS } from "../../../src/limits";
+import { transactionIdIn } from "../../../src/protocol/requests";
+import type { Application } from "../actors/application";
+import type { Branch } from "../world/database";
+import type { Deployment } from "../deployments/deployment";
+import { resolve } from "../actors/operator";
+import { LONGEST_FAULT_MS, type Setting } from "../setting";
 
 /** Generous: time-outs, keepalive and back-off together need well under this. */
 const PATIENCE_MS = 120_000;

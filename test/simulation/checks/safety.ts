@@ -1,4 +1,4 @@
-import type { World } from "./world";
+import type { World } from "../world/world";
 
 /** What has been seen of one transaction, from outside the product. */
 interface Case {

@@ -1,12 +1,12 @@
-import { Election } from "../../src/coordinator/election";
-import { LogError } from "../../src/log/errors";
-import type { Lease, LeaseState } from "../../src/log/lease";
-import { within } from "../../src/runtime";
-import { MemoryDisk } from "../support/memory-store";
+import { Election } from "../../../src/coordinator/election";
+import { LogError } from "../../../src/log/errors";
+import type { Lease, LeaseState } from "../../../src/log/lease";
+import { within } from "../../../src/runtime";
+import { MemoryDisk } from "../../support/memory-store";
 import type { Deployment } from "./deployment";
-import { failWrite, type Reach, slowStore } from "./disk";
+import { failWrite, type Reach, slowStore } from "../world/disk";
 import { Server } from "./server";
-import type { Setting } from "./setting";
+import type { Setting } from "../setting";
 
 const DATABASE = "log-database";
 

@@ -1,4 +1,4 @@
-import type { MemoryDisk } from "../support/memory-store";
+import type { MemoryDisk } from "../../support/memory-store";
 import type { Server } from "./server";
 
 /** By name. Each says what it struck, or gives undefined if it found nothing to strike. */

@@ -1,18 +1,18 @@
-import { LogError } from "../../src/log/errors";
-import { decodeCopyState } from "../../src/log/head";
-import { IDLE_CHECK_MS } from "../../src/log/held-files";
-import { TransactionLogger } from "../../src/log/index";
-import type { LogStore } from "../../src/log/store";
-import { detailsOf } from "../../src/replication/copy-details";
-import { Member } from "../../src/replication/member";
-import { replicationService } from "../../src/replication/wire";
-import { MemoryDisk } from "../support/memory-store";
+import { LogError } from "../../../src/log/errors";
+import { decodeCopyState } from "../../../src/log/format/head";
+import { IDLE_CHECK_MS } from "../../../src/log/files/tampering";
+import { TransactionLogger } from "../../../src/log/index";
+import type { LogStore } from "../../../src/log/store";
+import { detailsOf } from "../../../src/replication/copy-details";
+import { Member } from "../../../src/replication/role-manager";
+import { replicationService } from "../../../src/replication/wire";
+import { MemoryDisk } from "../../support/memory-store";
 import type { Deployment } from "./deployment";
-import { failWrite, localReach, slowStore } from "./disk";
-import { describe, type Service } from "./network";
-import type { Process } from "./process";
+import { failWrite, localReach, slowStore } from "../world/disk";
+import { describe, type Service } from "../world/network";
+import type { Process } from "../world/process";
 import { Server } from "./server";
-import type { Setting } from "./setting";
+import type { Setting } from "../setting";
 
 const REPLICATION: Service = {
   name: "replication",

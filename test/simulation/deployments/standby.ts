@@ -1,9 +1,9 @@
-import type { Member } from "../../src/replication/member";
-import { MemoryDisk } from "../support/memory-store";
+import type { Member } from "../../../src/replication/role-manager";
+import { MemoryDisk } from "../../support/memory-store";
 import type { Deployment, Faults } from "./deployment";
-import { failWrite } from "./disk";
+import { failWrite } from "../world/disk";
 import { LocalServer } from "./local";
-import { LONGEST_FAULT_MS, type Setting } from "./setting";
+import { LONGEST_FAULT_MS, type Setting } from "../setting";
 
 const PROMOTION_TRIES = 8;
 

@@ -1,5 +1,5 @@
-import { Application } from "../application";
-import { StandbyPair } from "../standby";
+import { Application } from "../actors/application";
+import { StandbyPair } from "../deployments/standby";
 import type { Drill } from "./drill";
 
 /** A client that knows its coordinator only from a redirect is closed, and then gets work. Its no must still be heard. */

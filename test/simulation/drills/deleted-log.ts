@@ -1,5 +1,5 @@
-import { LocalServer } from "../local";
-import { restoreFrom } from "../operator";
+import { LocalServer } from "../deployments/local";
+import { restoreFrom } from "../actors/operator";
 import type { Drill } from "./drill";
 
 const NOTICE_MS = 2000;

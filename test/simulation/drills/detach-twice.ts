@@ -1,4 +1,4 @@
-import { StandbyPair } from "../standby";
+import { StandbyPair } from "../deployments/standby";
 import type { Drill } from "./drill";
 
 /** During one slow write a standby leaves, is detached, returns and leaves again. A second detach must let commits go on. */

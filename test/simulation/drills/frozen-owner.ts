@@ -1,4 +1,4 @@
-import { LISTED_AS_RUNNING_AFTER_MS } from "../database";
+import { LISTED_AS_RUNNING_AFTER_MS } from "../world/database";
 import type { Drill } from "./drill";
 
 /** A process freezes with a branch open, and the transaction aborts. A sibling must free the locks. */

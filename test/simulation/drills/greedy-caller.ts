@@ -1,5 +1,5 @@
 import type { Transaction } from "../../../src/client/api";
-import { formatTransactionId, parseTransactionId } from "../../../src/protocol/ids";
+import { formatTransactionId, parseTransactionId } from "../../../src/protocol/ids/format";
 import type { Drill } from "./drill";
 
 /** One caller begins all that it can, guesses at another's id, and is revoked. The other must not notice. */

@@ -1,8 +1,8 @@
 import { TransactionLogger } from "../../../src/log/index";
 import { sleep } from "../../../src/runtime";
 import { MemoryDisk } from "../../support/memory-store";
-import { localReach, slowStore } from "../disk";
-import { Process } from "../process";
+import { localReach, slowStore } from "../world/disk";
+import { Process } from "../world/process";
 import type { Drill } from "./drill";
 
 /**

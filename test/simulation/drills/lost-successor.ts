@@ -1,9 +1,9 @@
 import { isLogError } from "../../../src/log/errors";
-import { retirementOf } from "../../../src/log/restore";
+import { retirementOf } from "../../../src/log/maintenance/restore";
 import type { MemoryDisk } from "../../support/memory-store";
-import type { LocalServer } from "../local";
-import { restoreFrom } from "../operator";
-import { StandbyPair } from "../standby";
+import type { LocalServer } from "../deployments/local";
+import { restoreFrom } from "../actors/operator";
+import { StandbyPair } from "../deployments/standby";
 import type { Drill } from "./drill";
 
 const holds = (disk: MemoryDisk, id: string) => [...disk.rows.values()].some((row) => row.includes(id));

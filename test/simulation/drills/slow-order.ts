@@ -1,4 +1,4 @@
-import { resolve, restoreFrom } from "../operator";
+import { resolve, restoreFrom } from "../actors/operator";
 import type { Drill } from "./drill";
 
 /** An order is slow to land, the log is lost, and an operator who sees the branch prepared resolves it the other way. */

@@ -1,5 +1,5 @@
-import { ANYONE } from "../../../src/server/identity";
-import { auditor } from "../auditor";
+import { ANYONE } from "../../../src/server/security/identity";
+import { auditor } from "../actors/auditor";
 import type { Drill } from "./drill";
 
 /** A leader loses its lease without knowing it, and is asked about a transaction that its successor has begun. */

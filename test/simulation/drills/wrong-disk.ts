@@ -1,8 +1,8 @@
 import { isLogError } from "../../../src/log/errors";
-import { startEpoch } from "../../../src/log/epoch-start";
+import { startEpoch } from "../../../src/log/writer/epoch-start";
 import { MemoryDisk } from "../../support/memory-store";
-import { LocalServer } from "../local";
-import { Process } from "../process";
+import { LocalServer } from "../deployments/local";
+import { Process } from "../world/process";
 import type { Drill } from "./drill";
 
 /** Tells every server of the deployment which log is its own, for the rest of the run. */

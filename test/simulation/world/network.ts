@@ -1,6 +1,6 @@
 import { status } from "@grpc/grpc-js";
-import { type Ending, endingOf } from "../../src/rpc/ending";
-import type { Link, LinkListener } from "../../src/rpc/transport";
+import { type Ending, endingOf } from "../../../src/rpc/call-status";
+import type { Link, LinkListener } from "../../../src/rpc/transport";
 import type { Process } from "./process";
 import type { World } from "./world";
 

@@ -1,4 +1,4 @@
-import type { Runtime, Timer } from "../../src/runtime";
+import type { Runtime, Timer } from "../../../src/runtime";
 import type { World } from "./world";
 
 const START_OF_TIME = Date.UTC(2030, 0);

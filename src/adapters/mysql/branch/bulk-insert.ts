@@ -1,5 +1,5 @@
-import { UnanimError } from "../../client/errors";
-import { isOn, type MysqlConnection, type Status } from "./connection";
+import { UnanimError } from "../../../client/errors";
+import { isOn, type MysqlConnection, type Status } from "../connection/connection";
 import type { Watch } from "./handle";
 
 export const CHECKS = ["unique_checks", "foreign_key_checks"];

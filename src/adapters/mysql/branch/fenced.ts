@@ -1,7 +1,7 @@
-import { UnanimError } from "../../client/errors";
-import { sleep, systemRuntime, within } from "../../runtime";
-import type { MysqlConnection } from "./connection";
-import { lineageOf } from "./history";
+import { UnanimError } from "../../../client/errors";
+import { sleep, systemRuntime, within } from "../../../runtime";
+import type { MysqlConnection } from "../connection/connection";
+import { lineageOf } from "../phase-two/failover-check";
 import type { SessionContext } from "./session";
 
 /** How long a switchover may take to move the address. */

@@ -1,6 +1,6 @@
-import { type Callback, GuardedHandle } from "../guarded-handle";
-import type { StatementGate } from "../statement-gate";
-import { type MysqlConnection, type Status, statusesIn } from "./connection";
+import { type Callback, GuardedHandle } from "../../guarded-handle";
+import type { StatementGate } from "../../statement-gate";
+import { type MysqlConnection, type Status, statusesIn } from "../connection/connection";
 
 type Statement = string | { sql: string };
 type Driver = Record<"query" | "execute", (...args: unknown[]) => unknown>;

@@ -1,20 +1,20 @@
 import type { PoolConnection } from "mysql2/promise";
-import type { PrepareResult } from "../../client/resource";
-import type { Control } from "../control";
-import { insideTransaction, literal, type Session } from "../database";
-import { refuseIfUnsafe } from "../findings";
-import type { Settings } from "../options";
-import type { StatementGate } from "../statement-gate";
-import { FilterWatch } from "./binlog-filter";
+import type { PrepareResult } from "../../../client/resource";
+import type { Control } from "../../control-pool";
+import { insideTransaction, literal, type Session } from "../../database";
+import { refuseIfUnsafe } from "../../findings";
+import type { Settings } from "../../options";
+import type { StatementGate } from "../../statement-gate";
+import { FilterWatch } from "../checks/binlog-filter";
 import { BulkInsertWatch } from "./bulk-insert";
-import { except, type MysqlConnection, type Status, type Values } from "./connection";
+import { except, type MysqlConnection, type Status, type Values } from "../connection/connection";
 import { rollBackOnFenced } from "./fenced";
 import { MysqlHandle } from "./handle";
-import { databaseFingerprint, isGtid, serverFingerprint, writeReceipt } from "./receipt";
-import { notReplicated, readCounters } from "./semi-sync";
-import { guarded, type Server, unlessGuarded } from "./server";
+import { databaseFingerprint, isGtid, serverFingerprint, writeReceipt } from "../phase-two/receipt";
+import { notReplicated, readCounters } from "../checks/semi-sync";
+import { guarded, type Server, unlessGuarded } from "../checks/primary-state";
 import { SessionVariables } from "./session-variables";
-import { durabilityFindings, hasGtids, IS_WRITABLE, isDurable, semiSyncPrefix } from "./variables";
+import { durabilityFindings, hasGtids, IS_WRITABLE, isDurable, semiSyncPrefix } from "../checks/variables";
 
 /** What is asked of a connection once, when it first serves a branch. */
 interface Origin {

@@ -1,5 +1,5 @@
-import type { StatementRules } from "../statement-gate";
-import { errorNumber } from "./connection";
+import type { StatementRules } from "../../statement-gate";
+import { errorNumber } from "../connection/connection";
 
 /** After these the server has undone the whole transaction, or may have, depending on its settings. */
 const BRANCH_ERRORS = new Set([

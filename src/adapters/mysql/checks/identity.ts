@@ -1,7 +1,7 @@
 // A replica has a server id of its own, so only a row, which replicates, can name the database through a failover.
 import { randomUUID } from "node:crypto";
-import { type Finding, warning } from "../findings";
-import { errorNumber, except, ifAllowed, type MysqlConnection } from "./connection";
+import { type Finding, warning } from "../../findings";
+import { errorNumber, except, ifAllowed, type MysqlConnection } from "../connection/connection";
 
 const CREATE = "CREATE TABLE IF NOT EXISTS unanim_identity (id CHAR(36) PRIMARY KEY) ENGINE=InnoDB";
 const NO_SUCH_TABLE = 1146;

@@ -1,7 +1,7 @@
-import { systemRuntime } from "../../runtime";
-import { wrongDatabase } from "../database";
-import { refuseIfUnsafe } from "../findings";
-import { except, isOn, type MysqlConnection, type Values } from "./connection";
+import { systemRuntime } from "../../../runtime";
+import { wrongDatabase } from "../../database";
+import { refuseIfUnsafe } from "../../findings";
+import { except, isOn, type MysqlConnection, type Values } from "../connection/connection";
 import { readIdentity } from "./identity";
 import { type Counters, readCounters } from "./semi-sync";
 import {

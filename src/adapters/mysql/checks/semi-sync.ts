@@ -1,8 +1,8 @@
 // The server answers OK whether or not a replica has acknowledged a transaction. Only its counters tell.
-import { UnanimError } from "../../client/errors";
-import { sleep, systemRuntime } from "../../runtime";
-import { type Finding, unsafe } from "../findings";
-import { isOn, type MysqlConnection, type Values } from "./connection";
+import { UnanimError } from "../../../client/errors";
+import { sleep, systemRuntime } from "../../../runtime";
+import { type Finding, unsafe } from "../../findings";
+import { isOn, type MysqlConnection, type Values } from "../connection/connection";
 import { touchIdentity } from "./identity";
 
 const PROOF_WAIT_MS = 2000;

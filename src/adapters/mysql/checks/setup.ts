@@ -1,8 +1,16 @@
-import { quote } from "../../text";
-import { behindPooler, type Finding, found, someOf, unsafe, warning } from "../findings";
-import { DEFAULTS } from "../options";
+import { quote } from "../../../text";
+import { behindPooler, type Finding, found, someOf, unsafe, warning } from "../../findings";
+import { DEFAULTS } from "../../options";
 import { logsEverything, readFilters } from "./binlog-filter";
-import { except, firstKnown, ifAllowed, isOn, type MysqlConnection, type Row, type Values } from "./connection";
+import {
+  except,
+  firstKnown,
+  ifAllowed,
+  isOn,
+  type MysqlConnection,
+  type Row,
+  type Values,
+} from "../connection/connection";
 import { hasLapsed, lapsed, readCounters } from "./semi-sync";
 import {
   durabilityFindings,

@@ -1,9 +1,9 @@
 import type { Pool } from "mysql2";
-import { Control } from "../control";
-import { found } from "../findings";
-import { leftPrepared, type Survey } from "../survey";
-import { inspectServer, type MysqlSettings, recoverIfAllowed } from "./checks";
-import { MysqlDialler } from "./dialler";
+import { Control } from "../../control-pool";
+import { found } from "../../findings";
+import { leftPrepared, type Survey } from "../../survey";
+import { inspectServer, type MysqlSettings, recoverIfAllowed } from "./setup";
+import { MysqlDialler } from "../connection/dialler";
 import { mayCreateIdentity, NO_IDENTITY, readIdentity } from "./identity";
 import { productOf } from "./variables";
 

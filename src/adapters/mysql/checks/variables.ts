@@ -1,6 +1,6 @@
-import { ASYNCHRONOUS_REPLICA, type Finding, found, unsafe, warning, weakDurability } from "../findings";
-import type { Settings } from "../options";
-import { isOn, type MysqlConnection, type Values } from "./connection";
+import { ASYNCHRONOUS_REPLICA, type Finding, found, unsafe, warning, weakDurability } from "../../findings";
+import type { Settings } from "../../options";
+import { isOn, type MysqlConnection, type Values } from "../connection/connection";
 
 export type Product = "MariaDB" | "MySQL";
 

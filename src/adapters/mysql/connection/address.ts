@@ -1,5 +1,5 @@
 import type { Pool } from "mysql2";
-import { UnanimError } from "../../client/errors";
+import { UnanimError } from "../../../client/errors";
 import { MysqlConnection } from "./connection";
 
 type Config = Record<string, unknown>;

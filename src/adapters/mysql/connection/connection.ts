@@ -1,5 +1,5 @@
 import type { Pool, PoolConnection, ResultSetHeader, TypeCast } from "mysql2";
-import { PooledConnection } from "../pooled-connection";
+import { PooledConnection } from "../../pooled-connection";
 
 export type Row = Record<string, string | null>;
 export type Values = Partial<Record<string, string>>;

@@ -1,9 +1,9 @@
 import type { Pool } from "mysql2";
-import type { Dialler } from "../control";
-import type { Settings } from "../options";
+import type { Dialler } from "../../control-pool";
+import type { Settings } from "../../options";
 import { dial, type PoolInternals } from "./address";
 import { MysqlConnection, NO_ROW_LIMITS } from "./connection";
-import type { Server } from "./server";
+import type { Server } from "../checks/primary-state";
 
 /** The server's limit, its limit for each user, and this user's own. */
 const TOO_MANY_CONNECTIONS = [1040, 1203, 1226];

@@ -1,12 +1,12 @@
 // The server keeps no record of how a branch ended. One that is gone has been finished if this server ever had it, and
 // was lost if not. So the question is whether the server's history holds the branch's prepare.
-import { UnanimError } from "../../client/errors";
-import { goneAfterFailover, lostInFailover, preparedElsewhere } from "../database";
-import { isApplyingAnother } from "./checks";
-import { isOn, type MysqlConnection, type Values } from "./connection";
+import { UnanimError } from "../../../client/errors";
+import { goneAfterFailover, lostInFailover, preparedElsewhere } from "../../database";
+import { isApplyingAnother } from "../checks/setup";
+import { isOn, type MysqlConnection, type Values } from "../connection/connection";
 import { databaseFingerprint, isGtid, readReceipt, serverFingerprint } from "./receipt";
-import type { Server } from "./server";
-import { productOf } from "./variables";
+import type { Server } from "../checks/primary-state";
+import { productOf } from "../checks/variables";
 
 interface Lineage {
   /** Whether the server has the transaction. */

@@ -1,10 +1,10 @@
-import { HeuristicError, UnanimError } from "../../client/errors";
-import { type Ending, literal } from "../database";
-import { errorNumber, type MysqlConnection } from "./connection";
-import { assertWasHere } from "./history";
-import { proveReplicated, readCounters } from "./semi-sync";
-import { guarded, type Server, unlessGuarded } from "./server";
-import { semiSyncPrefix } from "./variables";
+import { HeuristicError, UnanimError } from "../../../client/errors";
+import { type Ending, literal } from "../../database";
+import { errorNumber, type MysqlConnection } from "../connection/connection";
+import { assertWasHere } from "./failover-check";
+import { proveReplicated, readCounters } from "../checks/semi-sync";
+import { guarded, type Server, unlessGuarded } from "../checks/primary-state";
+import { semiSyncPrefix } from "../checks/variables";
 
 const NO_SUCH_BRANCH = 1397;
 /** MariaDB answers this, on either ending, for a prepared branch that wrote nothing. */

@@ -1,5 +1,5 @@
-import { fingerprint } from "../database";
-import type { Values } from "./connection";
+import { fingerprint } from "../../database";
+import type { Values } from "../connection/connection";
 
 /** MySQL's GTID (server, perhaps a tag, number) or MariaDB's (domain, server, number). */
 const GTID = /^([\da-f-]{36}(:\w{1,32})?:\d+|\d+-\d+-\d+)$/i;

@@ -1,7 +1,7 @@
 import { escapeIdentifier, escapeLiteral } from "pg";
-import { type Callback, GuardedHandle } from "../guarded-handle";
-import type { StatementGate } from "../statement-gate";
-import type { PostgresConnection } from "./connection";
+import { type Callback, GuardedHandle } from "../../guarded-handle";
+import type { StatementGate } from "../../statement-gate";
+import type { PostgresConnection } from "../connection/connection";
 
 interface QueryObject {
   text?: string;

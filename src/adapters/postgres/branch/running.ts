@@ -1,9 +1,9 @@
 // A running branch shows its id at the end of its backend's application_name, so that any process can find and end it.
 import { escapeLiteral } from "pg";
-import type { Control } from "../control";
-import { literal } from "../database";
-import { assertPrimary, IDENTITY } from "./backend";
-import type { PostgresConnection } from "./connection";
+import type { Control } from "../../control-pool";
+import { literal } from "../../database";
+import { assertPrimary, IDENTITY } from "../connection/backend";
+import type { PostgresConnection } from "../connection/connection";
 
 /** The server cuts a name here, which is one character short of the longest branch id. */
 const MAX_NAME_LENGTH = 63;

@@ -1,12 +1,12 @@
 import type { PoolClient } from "pg";
-import { UnanimError } from "../../client/errors";
-import type { PrepareResult } from "../../client/resource";
-import { systemRuntime } from "../../runtime";
-import type { Control } from "../control";
-import { IDLE_GRACE_MS, insideTransaction, literal, type Session } from "../database";
-import { found, refuseIfUnsafe } from "../findings";
-import type { Settings } from "../options";
-import type { StatementGate } from "../statement-gate";
+import { UnanimError } from "../../../client/errors";
+import type { PrepareResult } from "../../../client/resource";
+import { systemRuntime } from "../../../runtime";
+import type { Control } from "../../control-pool";
+import { IDLE_GRACE_MS, insideTransaction, literal, type Session } from "../../database";
+import { found, refuseIfUnsafe } from "../../findings";
+import type { Settings } from "../../options";
+import type { StatementGate } from "../../statement-gate";
 import {
   assertPrimary,
   becameReadOnly,
@@ -18,10 +18,17 @@ import {
   REPORTS_READ_ONLY,
   setting,
   TIMELINE,
-} from "./backend";
-import { skipsSync } from "./checks";
-import { AS_LOGIN, notReplicated, type PostgresConnection, type Row, sqlState, WAIT_FOR_STANDBY } from "./connection";
-import { type FinishContext, NOT_OWNER } from "./finish";
+} from "../connection/backend";
+import { skipsSync } from "../checks/setup";
+import {
+  AS_LOGIN,
+  notReplicated,
+  type PostgresConnection,
+  type Row,
+  sqlState,
+  WAIT_FOR_STANDBY,
+} from "../connection/connection";
+import { type FinishContext, NOT_OWNER } from "../phase-two/finish";
 import { PostgresHandle } from "./handle";
 import { applicationNameFor, terminate } from "./running";
 import { watchStringSyntax } from "./statements";

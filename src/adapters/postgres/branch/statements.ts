@@ -1,7 +1,7 @@
-import type { Dialect } from "../sql-text";
-import type { StatementRules } from "../statement-gate";
-import { sqlState } from "./connection";
-import type { Wire } from "./wire";
+import type { Dialect } from "../../sql-text";
+import type { StatementRules } from "../../statement-gate";
+import { sqlState } from "../connection/connection";
+import type { Wire } from "../connection/server-messages";
 
 export const postgresRules: StatementRules = {
   dialect: {

@@ -1,4 +1,4 @@
-import { quote } from "../../text";
+import { quote } from "../../../text";
 import {
   ASYNCHRONOUS_REPLICA,
   behindPooler,
@@ -8,10 +8,10 @@ import {
   unsafe,
   warning,
   weakDurability,
-} from "../findings";
-import type { Settings } from "../options";
-import { IDENTITY, isDirect, primaryFindings, TIMELINE } from "./backend";
-import type { PostgresConnection, Row } from "./connection";
+} from "../../findings";
+import type { Settings } from "../../options";
+import { IDENTITY, isDirect, primaryFindings, TIMELINE } from "../connection/backend";
+import type { PostgresConnection, Row } from "../connection/connection";
 
 const MIN_VERSION = 130_000;
 const NEEDED_FUNCTIONS = ["pg_control_system()", "pg_xact_status(xid8)"];

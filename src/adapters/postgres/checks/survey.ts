@@ -1,9 +1,9 @@
 import { Pool, type PoolConfig } from "pg";
-import { Control } from "../control";
-import type { Settings } from "../options";
-import { leftPrepared, type Survey } from "../survey";
-import { inspect, listPrepared } from "./database";
-import { PostgresDialler } from "./dialler";
+import { Control } from "../../control-pool";
+import type { Settings } from "../../options";
+import { leftPrepared, type Survey } from "../../survey";
+import { inspect, listPrepared } from "../database";
+import { PostgresDialler } from "../connection/dialler";
 
 export async function surveyPostgres(config: PoolConfig, settings: Settings): Promise<Survey> {
   const pool = new Pool(config);

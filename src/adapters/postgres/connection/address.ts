@@ -1,9 +1,9 @@
 import { type ClientBase, Pool, type PoolClient, type PoolConfig } from "pg";
 import { parse } from "pg-connection-string";
-import { UnanimError } from "../../client/errors";
-import { systemRuntime, within } from "../../runtime";
+import { UnanimError } from "../../../client/errors";
+import { systemRuntime, within } from "../../../runtime";
 import { PostgresConnection } from "./connection";
-import { Wire } from "./wire";
+import { Wire } from "./server-messages";
 
 /** A config with its connection string spelt out, as the driver reads it, so that one config can be laid over another. */
 function spelledOut({ connectionString, ...config }: PoolConfig): PoolConfig {

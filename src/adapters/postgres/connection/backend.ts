@@ -1,6 +1,6 @@
-import { UnanimError } from "../../client/errors";
-import { wrongDatabase } from "../database";
-import { type Finding, found, refuseIfUnsafe, unsafe } from "../findings";
+import { UnanimError } from "../../../client/errors";
+import { wrongDatabase } from "../../database";
+import { type Finding, found, refuseIfUnsafe, unsafe } from "../../findings";
 import type { PostgresConnection, Row } from "./connection";
 
 export const setting = (name: string): string => `(SELECT setting FROM pg_settings WHERE name = '${name}')`;

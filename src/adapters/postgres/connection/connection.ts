@@ -1,8 +1,8 @@
 import type { Pool, PoolClient, QueryResult } from "pg";
-import { UnanimError } from "../../client/errors";
-import { toError } from "../../text";
-import { PooledConnection } from "../pooled-connection";
-import { Wire } from "./wire";
+import { UnanimError } from "../../../client/errors";
+import { toError } from "../../../text";
+import { PooledConnection } from "../../pooled-connection";
+import { Wire } from "./server-messages";
 
 export type Row = Record<string, string | null>;
 

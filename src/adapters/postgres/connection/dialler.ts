@@ -1,7 +1,7 @@
 import { escapeLiteral, type Pool } from "pg";
-import type { Dialler } from "../control";
-import type { Ending } from "../database";
-import type { Settings } from "../options";
+import type { Dialler } from "../../control-pool";
+import type { Ending } from "../../database";
+import type { Settings } from "../../options";
 import { configOf, dial } from "./address";
 import { assertPrimary, bootColumn, IDENTITY, isDirect, READ_ONLY, REPORTS_READ_ONLY } from "./backend";
 import type { PostgresConnection } from "./connection";

@@ -1,14 +1,14 @@
 import { escapeIdentifier } from "pg";
-import { HeuristicError, UnanimError } from "../../client/errors";
-import { quote } from "../../text";
-import { type Ending, goneAfterFailover, literal, lostInFailover, preparedElsewhere } from "../database";
-import { assertPrimary, bootColumn, IDENTITY } from "./backend";
-import { type PostgresConnection, type Row, sqlState } from "./connection";
-import type { PostgresDialler } from "./dialler";
-import { HISTORY, HISTORY_GRANT, historyReaches } from "./history";
+import { HeuristicError, UnanimError } from "../../../client/errors";
+import { quote } from "../../../text";
+import { type Ending, goneAfterFailover, literal, lostInFailover, preparedElsewhere } from "../../database";
+import { assertPrimary, bootColumn, IDENTITY } from "../connection/backend";
+import { type PostgresConnection, type Row, sqlState } from "../connection/connection";
+import type { PostgresDialler } from "../connection/dialler";
+import { HISTORY, HISTORY_GRANT, historyReaches } from "./timeline-history";
 import type { Receipt, Receipts } from "./receipt";
 import type { Sighting, Sightings } from "./sightings";
-import { proveReplicated } from "./standby";
+import { proveReplicated } from "./replication-proof";
 
 const NO_SUCH_BRANCH = "42704";
 export const NOT_OWNER = "42501";

@@ -1,4 +1,4 @@
-import { fingerprint } from "../database";
+import { fingerprint } from "../../database";
 
 /** Where in the database's history a branch prepared. */
 export interface Position {

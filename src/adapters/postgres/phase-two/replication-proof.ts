@@ -1,6 +1,6 @@
-import { UnanimError } from "../../client/errors";
-import { bootColumn } from "./backend";
-import { notReplicated, type PostgresConnection, type Row, WAIT_FOR_STANDBY } from "./connection";
+import { UnanimError } from "../../../client/errors";
+import { bootColumn } from "../connection/backend";
+import { notReplicated, type PostgresConnection, type Row, WAIT_FOR_STANDBY } from "../connection/connection";
 
 const NAME = "unanim: waiting for the standby";
 /** Each writes WAL and leaves nothing behind. A commit that has written none does not wait. */

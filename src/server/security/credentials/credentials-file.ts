@@ -1,11 +1,11 @@
-import { messageOf } from "../text";
-import { type Field, linesOf, splitFields } from "./credentials/fields";
-import { isVariable } from "./credentials/placeholders";
-import { parseProof } from "./credentials/proofs";
-import { parseResources } from "./credentials/resources";
-import { type Identity, ROLES } from "./identity";
+import { messageOf } from "../../../text";
+import { type Field, linesOf, splitFields } from "./fields";
+import { isVariable } from "./placeholders";
+import { parseProof } from "./proofs";
+import { parseResources } from "./resources";
+import { type Identity, ROLES } from "../identity";
 
-export { tokenProof } from "./credentials/proofs";
+export { tokenProof } from "./proofs";
 
 const SYNTAX = "NAME ROLE token:SECRET|sha256:HEX|cert:COMMON-NAME [RESOURCE...]";
 /** An empty file is more often an accident than a wish, so admitting nobody has to be spelt out. */

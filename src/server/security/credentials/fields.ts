@@ -1,4 +1,4 @@
-import { decodeTextFile, messageOf } from "../../text";
+import { decodeTextFile, messageOf } from "../../../text";
 import { hasTemplate } from "./placeholders";
 
 export interface Field {

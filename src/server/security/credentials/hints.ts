@@ -1,4 +1,4 @@
-import type { Credentials } from "../credentials-file";
+import type { Credentials } from "./credentials-file";
 import { isPlaceholderToken } from "./placeholders";
 import { certificateProof, tokenProof } from "./proofs";
 

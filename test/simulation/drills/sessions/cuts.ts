@@ -1,4 +1,4 @@
-import type { Stream } from "../../network";
+import type { Stream } from "../../world/network";
 import { AFTER_GRACE_MS, type SessionDrill } from "./service";
 
 const TRANSACTIONS = 3;

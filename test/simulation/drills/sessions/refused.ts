@@ -1,7 +1,7 @@
-import { ANYONE } from "../../../../src/server/identity";
+import { ANYONE } from "../../../../src/server/security/identity";
 import { MemoryDisk } from "../../../support/memory-store";
-import { LocalServer } from "../../local";
-import { StandbyPair } from "../../standby";
+import { LocalServer } from "../../deployments/local";
+import { StandbyPair } from "../../deployments/standby";
 import type { Drill } from "../drill";
 import type { DrillService, SessionDrill } from "./service";
 
