@@ -69,7 +69,7 @@ async function main(): Promise<void> {
   const stage = await setStage();
   try {
     show(await stage.books());
-    for (const scene of [commit, abort, crash]) await scene(stage);
+    for (const snapshot of [commit, abort, crash]) await snapshot(stage);
     console.log("\nThe databases, and pg_prepared_xacts, at the end:");
     const books = await stage.books();
     show(books);

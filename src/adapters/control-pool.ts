@@ -1,7 +1,7 @@
 import { UnanimError } from "../client/errors";
 import { sleep, systemRuntime, within } from "../runtime";
 import { toError } from "../text";
-import type { Settings } from "./options";
+import type { AdapterSettings } from "./options";
 import type { OpenConnection } from "./pooled-connection";
 
 const POLL_MS = 5;
@@ -33,7 +33,7 @@ interface Attempt<Connection> {
  * The adapter's own connections. They never wait for the application's pool, which a prepared branch can block. One stays
  * open, so that phase two does not depend on the server having a connection to spare.
  */
-export class Control<Connection extends OpenConnection> {
+export class ControlPool<Connection extends OpenConnection> {
   /** The most recently used is last. */
   private readonly idle: { connection: Connection; since: number }[] = [];
   private readonly waiting = new Set<() => void>();
@@ -43,7 +43,7 @@ export class Control<Connection extends OpenConnection> {
 
   constructor(
     private readonly dialler: Dialler<Connection>,
-    private readonly settings: Pick<Settings, "controlConnections" | "controlTimeoutMs">,
+    private readonly settings: Pick<AdapterSettings, "controlConnections" | "controlTimeoutMs">,
   ) {}
 
   /** The work may run twice, so it must be safe to repeat. */

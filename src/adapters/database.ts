@@ -4,17 +4,17 @@ import type { PrepareResult } from "../client/resource";
 import { quote } from "../text";
 import type { StatementGate } from "./statement-gate";
 
-export type Ending = "commit" | "rollback";
+export type FinishAction = "commit" | "rollback";
 
 /** A connection taken from a pool. Only the first call of `release` or `discard` counts. */
-export interface Lease {
+export interface BorrowedConnection {
   release(): void;
   /** Closes the socket at once. The pool never sees this connection again. */
   discard(): void;
 }
 
 /** One branch on one of the application's connections. */
-export interface Session<Handle> extends Lease {
+export interface BranchSession<Handle> extends BorrowedConnection {
   /** Whether an earlier user had the connection, so that it may have died in the pool unnoticed. */
   readonly reused: boolean;
   begin(gate: StatementGate, timeoutMs: number): Promise<Handle>;
@@ -30,9 +30,9 @@ export interface Session<Handle> extends Lease {
 export interface Database<Handle> {
   readonly id: string | undefined;
   readonly warnings: string[];
-  acquire(branchId: string): Promise<Session<Handle>>;
+  acquire(branchId: string): Promise<BranchSession<Handle>>;
   /** Ends a branch that may be prepared. */
-  finish(branchId: string, ending: Ending, receipt: string | undefined): Promise<void>;
+  finish(branchId: string, ending: FinishAction, receipt: string | undefined): Promise<void>;
   /** Ends the connection on which any process still runs this branch, and waits until it is gone. */
   terminate(branchId: string): Promise<void>;
   listPrepared(): Promise<string[]>;

@@ -28,7 +28,7 @@ export const DEFAULTS = {
   controlTimeoutMs: 10_000,
   allowWeakDurability: false,
 };
-export type Settings = Readonly<typeof DEFAULTS>;
+export type AdapterSettings = Readonly<typeof DEFAULTS>;
 
 export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
@@ -53,7 +53,7 @@ function expectation(value: unknown, fallback: unknown): string | undefined {
   return known ? undefined : `one of ${ISOLATION_LEVELS.map(quote).join(", ")}`;
 }
 
-export function settingsFrom<Defaults extends Settings>(defaults: Defaults, options: AdapterOptions): Defaults {
+export function settingsFrom<Defaults extends AdapterSettings>(defaults: Defaults, options: AdapterOptions): Defaults {
   const level: unknown = options.isolationLevel;
   const isolationLevel = typeof level === "string" ? level.toLowerCase() : level;
   const given = Object.entries({ ...options, isolationLevel }).filter(([, value]) => value !== undefined);

@@ -1,5 +1,5 @@
 import { UnanimError } from "../client/errors";
-import type { Lease } from "./database";
+import type { BorrowedConnection } from "./database";
 
 interface DriverClient {
   on(event: "error", listener: (error: Error) => void): unknown;
@@ -7,7 +7,7 @@ interface DriverClient {
   release(): void;
 }
 
-export interface OpenConnection extends Lease {
+export interface OpenConnection extends BorrowedConnection {
   /** Why the connection broke, which says more than the driver's later errors. */
   readonly failure: Error | undefined;
   /** Says goodbye to the server, which would otherwise log a lost connection. Never rejects. */

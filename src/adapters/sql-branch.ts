@@ -2,7 +2,7 @@ import { runWithId } from "../client/propagation/ambient";
 import { UnanimError } from "../client/errors";
 import type { PrepareResult } from "../client/resource";
 import { systemRuntime, within } from "../runtime";
-import type { Database, Session } from "./database";
+import type { Database, BranchSession } from "./database";
 import { branchEnded, StatementGate, type StatementRules } from "./statement-gate";
 
 /** After a database restart, every idle connection in the pool may be dead. */
@@ -19,11 +19,11 @@ function outsideTransaction<Value>(action: () => Value): Value {
 }
 
 /** A branch for as long as it has one of the application's connections. */
-export class Branch<Handle> {
+export class SqlBranch<Handle> {
   /** Once true, only the database knows whether the branch is prepared. */
   prepareSent = false;
   private readonly gate: StatementGate;
-  private session: Session<Handle> | undefined;
+  private session: BranchSession<Handle> | undefined;
   /** Set while `begin` or `prepare` waits for something. */
   private stopWaiting: ((error: Error) => void) | undefined;
   private abandonment: Promise<void> | undefined;
@@ -100,14 +100,14 @@ export class Branch<Handle> {
     }
   }
 
-  private async acquire(): Promise<Session<Handle>> {
+  private async acquire(): Promise<BranchSession<Handle>> {
     const session = await this.database.acquire(this.id);
     if (this.abandonment) session.release();
     else this.session = session;
     return session;
   }
 
-  private giveBack(session: Session<Handle>): void {
+  private giveBack(session: BranchSession<Handle>): void {
     this.session = undefined;
     if (this.gate.sessionChanged) session.discard();
     else session.release();

@@ -1,6 +1,6 @@
 import { UnanimError } from "../client/errors";
 import type { BranchContext, PrepareResult, Resource, ResourceInfo } from "../client/resource";
-import { Branch } from "./sql-branch";
+import { SqlBranch } from "./sql-branch";
 import { type Database, IDLE_GRACE_MS, literal } from "./database";
 import { MAX_TIMEOUT_MS } from "./options";
 import { branchEnded, type StatementRules } from "./statement-gate";
@@ -14,7 +14,7 @@ const MAX_TRACES = 10_000;
 /** The life of a branch, which is the same in every SQL database. */
 export class SqlResource<Handle> implements Resource<Handle> {
   private opened: Database<Handle> | undefined;
-  private readonly branches = new Map<string, Branch<Handle>>();
+  private readonly branches = new Map<string, SqlBranch<Handle>>();
   private readonly traces = new Map<string, Trace>();
   private lastListing: Promise<unknown> = Promise.resolve();
 
@@ -41,7 +41,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
   async begin(branchId: string, { timeoutMs }: BranchContext): Promise<Handle> {
     literal(branchId);
     if (this.branches.has(branchId)) throw new UnanimError("FAILED_PRECONDITION", `${branchId} has already begun`);
-    const branch = new Branch(branchId, this.database, this.rules);
+    const branch = new SqlBranch(branchId, this.database, this.rules);
     this.branches.set(branchId, branch);
     return branch.begin(Math.min(timeoutMs, MAX_TIMEOUT_MS - IDLE_GRACE_MS));
   }

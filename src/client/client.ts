@@ -1,5 +1,5 @@
 import { outcomes } from "../rpc/enums";
-import { endingOf } from "../rpc/call-status";
+import { callStatusOf } from "../rpc/call-status";
 import type { Transport } from "../rpc/transport";
 import { pollUntil, type Runtime } from "../runtime";
 import { runWithId } from "./propagation/ambient";
@@ -12,7 +12,7 @@ import { OpenTransactions } from "./initiator/open-transactions";
 import { BEGIN_OPTIONS, TRANSACTION_OPTIONS } from "./option-names";
 import { AttachedParticipant, CLOSE_WAIT_MS } from "./participant/participant";
 import type { Resource } from "./resource";
-import { callListener, duration, resolveSettings, type Settings } from "./settings";
+import { callListener, checkDuration, resolveSettings, type ClientSettings } from "./settings";
 import { bestStatus, type CoordinatorStatus } from "./status";
 import { traced } from "./propagation/tracing";
 import { LocalTransaction } from "./initiator/transaction";
@@ -20,7 +20,7 @@ import { LocalTransaction } from "./initiator/transaction";
 const RESOURCE_METHODS = ["begin", "prepare", "commit", "rollback", "recover"] as const;
 
 /** The real ones, or a simulator's. */
-export interface Surroundings {
+export interface ClientDependencies {
   readonly runtime: Runtime;
   readonly transport: Transport;
   /** Starts each participant's id, so that an operator can tell where it runs. */
@@ -28,7 +28,7 @@ export interface Surroundings {
 }
 
 export class UnanimClient implements Client {
-  private readonly settings: Settings;
+  private readonly settings: ClientSettings;
   private readonly connection: Connection;
   private readonly noVotes: NoVotes;
   private readonly transactions = new OpenTransactions();
@@ -38,10 +38,10 @@ export class UnanimClient implements Client {
   constructor(
     private readonly addresses: readonly string[],
     options: ConnectOptions,
-    private readonly surroundings: Surroundings,
+    private readonly deps: ClientDependencies,
   ) {
-    this.settings = resolveSettings(options, surroundings.runtime);
-    this.connection = new Connection(addresses, surroundings.transport, this.settings, {
+    this.settings = resolveSettings(options, deps.runtime);
+    this.connection = new Connection(addresses, deps.transport, this.settings, {
       connected: () => this.participants.forEach((participant) => participant.connected()),
       disconnected: () => this.participants.forEach((participant) => participant.disconnected()),
       command: (command) => this.participants.get(command.participantId)?.command(command),
@@ -57,7 +57,7 @@ export class UnanimClient implements Client {
     return traced("unanim.transaction", {}, async (span) => {
       TRANSACTION_OPTIONS.check(options, this.settings.warn);
       const { timeoutMs, label, applyWaitMs } = options;
-      duration("applyWaitMs", applyWaitMs, 0);
+      checkDuration("applyWaitMs", applyWaitMs, 0);
       const transaction = await this.begin({ timeoutMs, label });
       span.setAttribute("unanim.transaction.id", transaction.id);
       const value = await transaction.run(work);
@@ -74,7 +74,7 @@ export class UnanimClient implements Client {
     const { timeoutMs, label } = options;
     const { connection, settings, transactions } = this;
     this.checkOpen();
-    const { begin } = await connection.call({ begin: { timeoutMs: duration("timeoutMs", timeoutMs), label } });
+    const { begin } = await connection.call({ begin: { timeoutMs: checkDuration("timeoutMs", timeoutMs), label } });
     if (!begin) throw new UnanimError("INTERNAL", "the coordinator gave no transaction id");
     const transaction = new LocalTransaction(begin.transactionId, begin.timeoutMs, connection, settings, transactions);
     transactions.add(transaction);
@@ -94,10 +94,10 @@ export class UnanimClient implements Client {
   async status(): Promise<CoordinatorStatus> {
     this.checkOpen();
     const ask = async (url: string): ReturnType<Transport["askStatus"]> => {
-      const status = await this.surroundings.transport
+      const status = await this.deps.transport
         .askStatus(url, this.settings.requestTimeoutMs)
         .catch((error: unknown) => {
-          const { code, message } = endingOf(error);
+          const { code, message } = callStatusOf(error);
           throw fromGrpc({ code, message: `${url}: ${message}` });
         });
       const problem = this.connection.log.check(status.logId);
@@ -115,7 +115,7 @@ export class UnanimClient implements Client {
     const { connection, noVotes, settings, transactions } = this;
     this.checkOpen();
     checkResource(name, resource);
-    const participantId = `${this.surroundings.processName}-${settings.runtime.randomToken(8)}`;
+    const participantId = `${this.deps.processName}-${settings.runtime.randomToken(8)}`;
     const { databaseId, warnings } = (await resource.open?.()) ?? {};
     for (const warning of warnings ?? []) settings.warn(`${name}: ${warning}`);
     const closed = (): void => void this.participants.delete(participantId);

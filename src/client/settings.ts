@@ -9,7 +9,7 @@ import { CONNECT_OPTIONS, TLS_OPTIONS } from "./option-names";
 const LONGEST_MS = 2 ** 31 - 1;
 
 /** The options of `connect` with their defaults filled in. */
-export interface Settings {
+export interface ClientSettings {
   readonly runtime: Runtime;
   readonly requestTimeoutMs: number;
   readonly silenceTimeoutMs: number;
@@ -20,9 +20,9 @@ export interface Settings {
   readonly warn: (message: string) => void;
 }
 
-export function resolveSettings(options: ConnectOptions, runtime: Runtime): Settings {
+export function resolveSettings(options: ConnectOptions, runtime: Runtime): ClientSettings {
   const warned = new Set<string>();
-  const report: Settings["report"] = (code, what, cause) => {
+  const report: ClientSettings["report"] = (code, what, cause) => {
     const error =
       cause === undefined
         ? new UnanimError(code, what)
@@ -39,9 +39,9 @@ export function resolveSettings(options: ConnectOptions, runtime: Runtime): Sett
   if (typeof options.tls === "object" && !ArrayBuffer.isView(options.tls)) TLS_OPTIONS.check(options.tls, warn);
   return {
     runtime,
-    requestTimeoutMs: duration("requestTimeoutMs", options.requestTimeoutMs) ?? 10_000,
-    silenceTimeoutMs: duration("silenceTimeoutMs", options.silenceTimeoutMs) ?? 3000,
-    sweepIntervalMs: duration("sweepIntervalMs", options.sweepIntervalMs) ?? 3000,
+    requestTimeoutMs: checkDuration("requestTimeoutMs", options.requestTimeoutMs) ?? 10_000,
+    silenceTimeoutMs: checkDuration("silenceTimeoutMs", options.silenceTimeoutMs) ?? 3000,
+    sweepIntervalMs: checkDuration("sweepIntervalMs", options.sweepIntervalMs) ?? 3000,
     report,
     warn,
   };
@@ -57,7 +57,7 @@ export function callListener<Event>(
 }
 
 /** On the wire a negative or huge number would wrap round to another, and NaN would mean "the default". */
-export function duration(name: string, value: number | undefined, min = 1): number | undefined {
+export function checkDuration(name: string, value: number | undefined, min = 1): number | undefined {
   if (value === undefined) return undefined;
   if (typeof value === "number" && value >= min && value <= LONGEST_MS) return Math.ceil(value);
   throw new UnanimError(

@@ -2,7 +2,7 @@ import type { Logger } from "pino";
 import { exhausted, type Limits } from "../limits";
 import { epochKeyNote } from "../log/format/epoch-key";
 import type { TransactionLoggable, TransactionLogger } from "../log/index";
-import { TICK_MS } from "../protocol/timer-wheel";
+import { PROTOCOL_TICK_MS } from "../protocol/timer-wheel";
 import { Protocol } from "../protocol/protocol";
 import type { Decision } from "../protocol/transaction";
 import { type Observer, sharedByClients } from "../protocol/dependencies";
@@ -109,7 +109,7 @@ export class Coordinator {
     }
     log.onFailure((error) => this.fail(error));
     log.onBatch((batch) => observer.batchWritten?.(batch));
-    this.ticker = every(runtime, TICK_MS, () => this.runInBackground((protocol) => protocol.tick()));
+    this.ticker = every(runtime, PROTOCOL_TICK_MS, () => this.runInBackground((protocol) => protocol.tick()));
   }
 
   get logger(): Logger {

@@ -2,12 +2,12 @@ import type { Lease, LeaseState } from "../log/lease";
 import { RepeatingWarnings } from "../repeating-warnings";
 import { messageOf } from "../text";
 import { RewindWatch } from "./rewind-watch";
-import { Term, type TermParts } from "./leadership";
+import { Leadership, type LeadershipDependencies } from "./leadership";
 
 const RENEWALS_PER_LEASE = 4;
 const LONGEST_POLL_MS = 100;
 
-export interface ElectionParts extends Omit<TermParts, "rewinds" | "warnings"> {
+export interface ElectionDependencies extends Omit<LeadershipDependencies, "rewinds" | "warnings"> {
   readonly lease: Lease;
 }
 
@@ -16,7 +16,7 @@ export class Election {
   /** Null while the lease cannot be read, and while this server leads. */
   observed: LeaseState | null = null;
   private readonly rewinds = new RewindWatch();
-  private term: Term | undefined;
+  private leadership: Leadership | undefined;
   private running: Promise<void> = Promise.resolve();
   private closing: Promise<unknown> = Promise.resolve();
   private endPause = (): void => undefined;
@@ -26,13 +26,13 @@ export class Election {
   private hasWarned = false;
   private loggedReason: string | undefined;
 
-  constructor(private readonly parts: ElectionParts) {
-    this.warnings = new RepeatingWarnings(parts.settings);
+  constructor(private readonly deps: ElectionDependencies) {
+    this.warnings = new RepeatingWarnings(deps.settings);
   }
 
   /** Null if nobody is known to lead. */
   get leaderUrl(): string | null {
-    if (this.term) return this.term.isSure ? this.parts.url : null;
+    if (this.leadership) return this.leadership.isSure ? this.deps.url : null;
     return this.observed?.standing === "held" ? this.observed.url : null;
   }
 
@@ -40,7 +40,7 @@ export class Election {
   async start(): Promise<void> {
     await this.step();
     this.running = this.run();
-    await this.term?.opened;
+    await this.leadership?.opened;
   }
 
   /** Closes the log and then frees the lease, so that a successor need not wait for it to run out. */
@@ -48,54 +48,54 @@ export class Election {
     this.stopping = true;
     this.endPause();
     await this.running;
-    const led = this.term !== undefined;
+    const led = this.leadership !== undefined;
     this.endTerm();
-    this.parts.seat.vacate("standby", "the server is shutting down");
+    this.deps.servingState.vacate("standby", "the server is shutting down");
     await this.closing;
-    if (led) await this.parts.lease.release().catch((error) => this.report(error));
+    if (led) await this.deps.lease.release().catch((error) => this.report(error));
   }
 
   private async run(): Promise<void> {
-    const renewalMs = this.parts.lease.durationMs / RENEWALS_PER_LEASE;
+    const renewalMs = this.deps.lease.durationMs / RENEWALS_PER_LEASE;
     while (!this.stopping) {
-      await this.wait(this.term ? renewalMs : Math.min(renewalMs, LONGEST_POLL_MS));
+      await this.wait(this.leadership ? renewalMs : Math.min(renewalMs, LONGEST_POLL_MS));
       if (!this.stopping) await this.step();
     }
   }
 
   private async step(): Promise<void> {
     try {
-      await (this.term ? this.lead(this.term) : this.follow());
-      if (this.hasWarned) this.parts.settings.logger.info("the log's database answers again");
+      await (this.leadership ? this.lead(this.leadership) : this.follow());
+      if (this.hasWarned) this.deps.settings.logger.info("the log's database answers again");
       this.hasWarned = false;
     } catch (error) {
       this.report(error);
-      if (this.term) return;
+      if (this.leadership) return;
       this.observed = null;
-      this.parts.seat.vacate("standby", "this server cannot reach the log's database");
+      this.deps.servingState.vacate("standby", "this server cannot reach the log's database");
       // If the leader was cut off too, it gets the first chance: it has transactions open, and knows the log best.
       this.standBack();
     }
   }
 
-  private async lead(term: Term): Promise<void> {
-    const { lease, seat, settings } = this.parts;
-    if (term.hasGivenUp) {
+  private async lead(leadership: Leadership): Promise<void> {
+    const { lease, servingState, settings } = this.deps;
+    if (leadership.hasGivenUp) {
       this.endTerm();
-      seat.vacate("standby", "this server could not open the log");
+      servingState.vacate("standby", "this server could not open the log");
       await lease.release();
       return this.standBack();
     }
     const askedAt = settings.runtime.now();
-    if (await lease.renew(term.notice)) return term.extendTo(askedAt + lease.durationMs);
+    if (await lease.renew(leadership.notice)) return leadership.extendTo(askedAt + lease.durationMs);
     settings.logger.warn("lost the lease");
     this.endTerm();
-    seat.vacate("standby", "this server has lost the lease");
+    servingState.vacate("standby", "this server has lost the lease");
     await this.follow();
   }
 
   private async follow(): Promise<void> {
-    const { lease, seat, settings } = this.parts;
+    const { lease, servingState, settings } = this.deps;
     const state = (this.observed = await lease.read());
     if (state.notice) this.rewinds.see(state.notice);
     this.redirect(state);
@@ -105,32 +105,35 @@ export class Election {
     settings.logger.info({ previousLeader: state.url }, "took the lease");
     this.observed = null;
     this.loggedReason = undefined;
-    seat.vacate("standby", "this server is taking over the log");
-    this.term = new Term({ ...this.parts, rewinds: this.rewinds, warnings: this.warnings }, askedAt + lease.durationMs);
+    servingState.vacate("standby", "this server is taking over the log");
+    this.leadership = new Leadership(
+      { ...this.deps, rewinds: this.rewinds, warnings: this.warnings },
+      askedAt + lease.durationMs,
+    );
   }
 
   /** Nobody is sent to a leader that is overdue: if it is frozen, they would wait there past the takeover. */
   private redirect({ standing, url }: LeaseState): void {
-    const { seat, settings } = this.parts;
+    const { servingState, settings } = this.deps;
     const held = standing === "held";
-    const leader = held && url !== null && url !== this.parts.url ? url : undefined;
+    const leader = held && url !== null && url !== this.deps.url ? url : undefined;
     let reason = "the cluster has no leader at the moment";
     if (leader) reason = `the cluster's leader is ${leader}`;
     else if (held && url === null) reason = "a maintenance command holds the log";
     else if (held) reason = "an earlier run of this server, or another that advertises the same URL, holds the lease";
-    if (seat.refusal?.message === reason) return;
+    if (servingState.refusal?.message === reason) return;
     if (reason !== this.loggedReason) settings.logger.info({ leader, reason }, "following");
     this.loggedReason = reason;
-    seat.vacate("standby", reason, leader);
+    servingState.vacate("standby", reason, leader);
   }
 
   private endTerm(): void {
-    if (this.term) this.closing = Promise.all([this.closing, this.term.end()]);
-    this.term = undefined;
+    if (this.leadership) this.closing = Promise.all([this.closing, this.leadership.end()]);
+    this.leadership = undefined;
   }
 
   private standBack(): void {
-    const { lease, settings } = this.parts;
+    const { lease, settings } = this.deps;
     this.standBackUntil = settings.runtime.now() + lease.durationMs / 2;
   }
 
@@ -140,7 +143,7 @@ export class Election {
 
   private wait(delayMs: number): Promise<void> {
     return new Promise((resolve) => {
-      const timer = this.parts.settings.runtime.after(delayMs, resolve);
+      const timer = this.deps.settings.runtime.after(delayMs, resolve);
       this.endPause = () => {
         timer.cancel();
         resolve();

@@ -8,10 +8,10 @@ import type { Timer } from "../runtime";
 import { messageOf, toError } from "../text";
 import { Coordinator, type CoordinatorSettings, type RecordTypes } from "./coordinator";
 import { noticeOf, type RewindWatch } from "./rewind-watch";
-import type { Seat } from "./serving-state";
+import type { ServingState } from "./serving-state";
 
-export interface TermParts {
-  readonly seat: Seat;
+export interface LeadershipDependencies {
+  readonly servingState: ServingState;
   /** This server's advertised URL. */
   readonly url: string;
   readonly settings: CoordinatorSettings;
@@ -26,7 +26,7 @@ export interface TermParts {
 }
 
 /** One unbroken hold on the lease. It opens the log, opens it again after a failed write, and serves while it is sure. */
-export class Term {
+export class Leadership {
   /** Resolves when the latest attempt to open the log has ended, either way. */
   opened: Promise<void>;
   /** The log could not be opened, so another server should have a try. */
@@ -37,7 +37,7 @@ export class Term {
   private ended = false;
 
   constructor(
-    private readonly parts: TermParts,
+    private readonly deps: LeadershipDependencies,
     sureUntil: number,
   ) {
     this.extendTo(sureUntil);
@@ -54,13 +54,13 @@ export class Term {
 
   /** The time must be counted from before the lease was asked for, so that this side runs out first. */
   extendTo(sureUntil: number): void {
-    const { runtime } = this.parts.settings;
+    const { runtime } = this.deps.settings;
     if (sureUntil <= runtime.now()) return;
     const wasSure = this.isSure;
     this.doubt?.cancel();
     this.doubt = runtime.after(sureUntil - runtime.now(), () => {
       this.doubt = undefined;
-      this.parts.warnings.log("warn", {}, "the lease was not renewed in time");
+      this.deps.warnings.log("warn", {}, "the lease was not renewed in time");
       this.fillSeat();
     });
     if (!wasSure) this.fillSeat();
@@ -76,14 +76,14 @@ export class Term {
   }
 
   private fillSeat(): void {
-    const { coordinator, parts } = this;
+    const { coordinator, deps } = this;
     if (!coordinator) return;
-    if (this.isSure) parts.seat.serve(coordinator);
-    else parts.seat.suspend(coordinator, "this server could not renew its lease, and may no longer lead");
+    if (this.isSure) deps.servingState.serve(coordinator);
+    else deps.servingState.suspend(coordinator, "this server could not renew its lease, and may no longer lead");
   }
 
   private async open(): Promise<void> {
-    const { settings, warnings } = this.parts;
+    const { settings, warnings } = this.deps;
     if (this.ended) return;
     try {
       const coordinator = await Coordinator.open((types) => this.openLog(types), settings);
@@ -94,12 +94,12 @@ export class Term {
     } catch (error) {
       this.hasGivenUp = true;
       if (isPassing(error)) warnings.log("warn", { problem: messageOf(error) }, "cannot open the log");
-      else this.parts.fail(toError(error));
+      else this.deps.fail(toError(error));
     }
   }
 
   private async openLog(types: RecordTypes): Promise<TransactionLogger> {
-    const { openStore, logOptions, url, settings, rewinds } = this.parts;
+    const { openStore, logOptions, url, settings, rewinds } = this.deps;
     const store = await openStore();
     const markIncomplete = await rewinds.firstEpochToMark(store).catch(async (error: unknown) => {
       await store.close();
@@ -122,8 +122,8 @@ export class Term {
 
   private onFailure(error: Error): void {
     this.opened = this.closeLog();
-    if (!isPassing(error)) return this.parts.fail(error);
-    this.parts.warnings.log("warn", { problem: messageOf(error) }, "a write to the log failed");
+    if (!isPassing(error)) return this.deps.fail(error);
+    this.deps.warnings.log("warn", { problem: messageOf(error) }, "a write to the log failed");
     // Not at once: if another server has the lease by now, a new epoch would only fence it.
     this.reopenOnRenewal = true;
   }
@@ -132,7 +132,7 @@ export class Term {
     const { coordinator } = this;
     if (!coordinator) return;
     this.coordinator = undefined;
-    this.parts.rewinds.see(noticeOf(coordinator.log));
+    this.deps.rewinds.see(noticeOf(coordinator.log));
     // A close that fails is no worse than a crash, which the next owner recovers from.
     await coordinator.close().catch(() => undefined);
   }

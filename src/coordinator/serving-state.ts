@@ -1,9 +1,9 @@
 import { Refusal } from "../refusal";
 import type { Coordinator } from "./coordinator";
 
-export type Role = "active" | "standby" | "migrated" | "read-only";
+export type ServerRole = "active" | "standby" | "migrated" | "read-only";
 
-export interface Occupant {
+export interface Evictable {
   /** The server no longer answers for transactions, so whatever this holds or awaits is void. */
   evict(refusal: Refusal): void;
 }
@@ -12,11 +12,11 @@ export interface Occupant {
  * Whether this server answers for transactions right now. It does so only while it is sure that it owns the log;
  * otherwise every caller is sent away, with the owner's URL if that is known.
  */
-export class Seat {
-  role: Role = "active";
+export class ServingState {
+  role: ServerRole = "active";
   private current: Coordinator | undefined;
   private closedBecause: Refusal | undefined = new Refusal("UNAVAILABLE", "the server is starting");
-  private readonly occupants = new Set<Occupant>();
+  private readonly evictables = new Set<Evictable>();
   private readonly listeners: (() => void)[] = [];
 
   /** The coordinator whose log this server has open, serving or not. For status and administration only. */
@@ -54,21 +54,21 @@ export class Seat {
   }
 
   /** Has no coordinator. */
-  vacate(role: Role, reason: string, movedTo?: string): void {
+  vacate(role: ServerRole, reason: string, movedTo?: string): void {
     this.role = role;
     this.current = undefined;
     this.refuse(reason, movedTo);
   }
 
   /** Throws unless serving. The occupant is evicted when that ends. */
-  enter(occupant: Occupant): Coordinator {
+  enter(evictable: Evictable): Coordinator {
     const coordinator = this.serving();
-    this.occupants.add(occupant);
+    this.evictables.add(evictable);
     return coordinator;
   }
 
-  leave(occupant: Occupant): void {
-    this.occupants.delete(occupant);
+  leave(evictable: Evictable): void {
+    this.evictables.delete(evictable);
   }
 
   onChange(listener: () => void): void {
@@ -89,9 +89,9 @@ export class Seat {
   private refuse(reason: string, movedTo?: string): void {
     const refusal = new Refusal("UNAVAILABLE", reason, movedTo);
     this.closedBecause = refusal;
-    const occupants = [...this.occupants];
-    this.occupants.clear();
-    for (const occupant of occupants) occupant.evict(refusal);
+    const evictables = [...this.evictables];
+    this.evictables.clear();
+    for (const evictable of evictables) evictable.evict(refusal);
     this.announce();
   }
 

@@ -3,7 +3,7 @@ import { existsSync, readFileSync, statSync } from "node:fs";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import { quote } from "../text";
-import { isKeyword, type Parameters, refused } from "./keywords";
+import { isKeyword, type Parameters, refusedParameter } from "./keywords";
 
 const IS_WINDOWS = process.platform === "win32";
 
@@ -46,10 +46,10 @@ export function readService(name: string, env: NodeJS.ProcessEnv): Parameters {
     const pairs = settings.map((line): [string, string] => {
       const [, key = "", value = ""] = /^(\w+)=(.*)$/.exec(line) ?? [];
       if (isKeyword(key) && key !== "service") return [key, value];
-      throw refused(`the service ${quote(name)} in ${path} has a line that is not PARAMETER=VALUE`);
+      throw refusedParameter(`the service ${quote(name)} in ${path} has a line that is not PARAMETER=VALUE`);
     });
     // Of two lines for one parameter, the first counts.
     return Object.fromEntries(pairs.reverse());
   }
-  throw refused(`there is no service ${quote(name)} in ${paths.join(" or ")}`);
+  throw refusedParameter(`there is no service ${quote(name)} in ${paths.join(" or ")}`);
 }

@@ -1,6 +1,6 @@
 import { existsSync } from "node:fs";
 import { isIP } from "node:net";
-import { type Parameters, refused } from "./keywords";
+import { type Parameters, refusedParameter } from "./keywords";
 
 const DEFAULT_PORT = 5432;
 /** libpq's default is fixed when it is built: the first in Linux distributions, and the second elsewhere. */
@@ -17,10 +17,14 @@ export interface Host {
 export function hostsOf({ host, hostaddr, port }: Parameters): Host[] {
   const [names, addresses, ports] = [listOf(host), listOf(hostaddr), listOf(port)];
   const count = Math.max(1, names.length, addresses.length);
-  if (host && hostaddr && names.length !== addresses.length) throw refused("host and hostaddr must list equally many");
-  if (ports.length > 1 && ports.length !== count) throw refused("port must list one port, or one for each host");
-  if (addresses.some((address) => address && !isIP(address))) throw refused("hostaddr must be a numeric address");
-  if (names.some((name) => name.startsWith("@"))) throw refused('a host that begins with "@" is not supported');
+  if (host && hostaddr && names.length !== addresses.length)
+    throw refusedParameter("host and hostaddr must list equally many");
+  if (ports.length > 1 && ports.length !== count)
+    throw refusedParameter("port must list one port, or one for each host");
+  if (addresses.some((address) => address && !isIP(address)))
+    throw refusedParameter("hostaddr must be a numeric address");
+  if (names.some((name) => name.startsWith("@")))
+    throw refusedParameter('a host that begins with "@" is not supported');
   return Array.from({ length: count }, (_, index) => {
     const address = addresses[index] || names[index] || "";
     const name = names[index] || address;
@@ -60,5 +64,5 @@ function portOf(text: string | undefined): number {
   if (!text) return DEFAULT_PORT;
   const port = /^\s*\d+\s*$/.test(text) ? Number(text) : 0;
   if (port >= 1 && port <= 65_535) return port;
-  throw refused('a port must be a number from 1 to 65535. In a URL, percent-encode any "/" of the password');
+  throw refusedParameter('a port must be a number from 1 to 65535. In a URL, percent-encode any "/" of the password');
 }

@@ -103,6 +103,6 @@ function problemWith(value: string | undefined, { values, isNumber }: Keyword): 
 }
 
 /** No message repeats a value: in a malformed string there is no telling which part is the password. */
-export function refused(problem: string): TypeError {
+export function refusedParameter(problem: string): TypeError {
   return new TypeError(`The PostgreSQL connection string cannot be used: ${problem}.`);
 }

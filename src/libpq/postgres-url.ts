@@ -5,7 +5,7 @@ import type { Client, ClientConfig } from "pg";
 import { driverSslMode } from "./driver-rules";
 import { readPassword, readService, userFile } from "./files";
 import { addressesOf, type Host, hostsOf, showPlace } from "./hosts";
-import { type Parameters, parametersFromVariables, refused, unsupportedIn } from "./keywords";
+import { type Parameters, parametersFromVariables, refusedParameter, unsupportedIn } from "./keywords";
 import { parseString } from "./syntax";
 import { sslModeOf, tlsChoices } from "./tls";
 import { messageOf } from "../text";
@@ -14,7 +14,7 @@ const SESSION_KIND = `
   SELECT pg_catalog.pg_is_in_recovery() AS standby,
     pg_catalog.current_setting('transaction_read_only') = 'on' AS "readOnly"`;
 
-export interface Dialler {
+export interface ConnectToPostgres {
   /** Makes a client that is not connected yet. It may add to the config. */
   create(config: ClientConfig): Client;
   /** Runs on each server that answers. If it throws, the next host is tried. */
@@ -50,7 +50,7 @@ export class PostgresUrl {
     };
     const unsupported = unsupportedIn(parameters);
     this.ignored = [...unknown, ...unsupported.map(([, problem]) => problem)];
-    if (!isUrl && this.ignored[0]) throw refused(this.ignored[0]);
+    if (!isUrl && this.ignored[0]) throw refusedParameter(this.ignored[0]);
     for (const [name] of unsupported) delete parameters[name];
     sslModeOf(parameters);
     this.#trustsNodeAuthorities = isUrl && !given.sslrootcert;
@@ -61,7 +61,7 @@ export class PostgresUrl {
   }
 
   /** Connects to the first host that will do. The host that last did is tried first, so a dead one costs only once. */
-  async connect(dialler: Dialler): Promise<Client> {
+  async connect(dialler: ConnectToPostgres): Promise<Client> {
     const wanted = this.#parameters.target_session_attrs || "any";
     const problems = new Map<Host, Set<string>>();
     let cause: unknown;

@@ -1,6 +1,6 @@
 // The two spellings of a libpq connection string. `URL` and pg-connection-string refuse several hosts, or a user with
 // no host, and end the text at a "#".
-import { isKeyword, type Parameters, refused } from "./keywords";
+import { isKeyword, type Parameters, refusedParameter } from "./keywords";
 
 const SCHEME = /^postgres(?:ql)?:\/\//i;
 const SHAPE =
@@ -25,7 +25,7 @@ export function parseString(text: string): ParsedString {
   const parameters: Parameters = { ...place, ...Object.fromEntries(pairs.filter(([name]) => isKeyword(name))) };
   for (const name of PUBLIC) {
     const runsOn = /(?:password|pwd)\s*=|:\/\//i.test(parameters[name] ?? "");
-    if (runsOn) throw refused(`the value of ${name} runs into another parameter; ${SHAPE}`);
+    if (runsOn) throw refusedParameter(`the value of ${name} runs into another parameter; ${SHAPE}`);
   }
   return { isUrl, parameters, unknown: describeUnknown(pairs) };
 }
@@ -35,7 +35,7 @@ function keywordPairs(text: string): Pair[] {
   const pairs: Pair[] = [];
   do {
     const [, name, quoted, bare = ""] = pair.exec(text) ?? [];
-    if (name === undefined) throw refused(SHAPE);
+    if (name === undefined) throw refusedParameter(SHAPE);
     pairs.push([name, (quoted ?? bare).replace(/\\(.)/gs, "$1")]);
   } while (pair.lastIndex < text.length);
   return pairs;
@@ -51,11 +51,12 @@ function parseUrl(text: string): [Parameters, Pair[]] {
   const [hostList, dbname] = splitAt(place, "/");
   // A bare "/" in a password, or one too many after the scheme, leaves the password's closing "@" behind the hosts.
   const lastAt = text.lastIndexOf("@", queryAt);
-  if (lastAt >= hostsAt && text.slice(0, lastAt).includes(":")) throw refused(SHAPE);
+  if (lastAt >= hostsAt && text.slice(0, lastAt).includes(":")) throw refusedParameter(SHAPE);
 
   const addresses = hostList.split(",").map((address) => {
     const [, bracketed, name, port = ""] = /^(?:\[([^\]]+)\]|([^:[]*))(?::(.*))?$/s.exec(address) ?? [];
-    if (bracketed === undefined && name === undefined) throw refused("an IPv6 address must stand in square brackets");
+    if (bracketed === undefined && name === undefined)
+      throw refusedParameter("an IPv6 address must stand in square brackets");
     return { host: bracketed ?? name, port };
   });
   const [host, port] = [addresses.map(({ host }) => host).join(), addresses.map(({ port }) => port).join()];
@@ -96,5 +97,5 @@ function decode(text: string): string {
   } catch {
     // Reported below.
   }
-  throw refused('a percent-encoded value is not text; write a "%" of its own as %25');
+  throw refusedParameter('a percent-encoded value is not text; write a "%" of its own as %25');
 }

@@ -2,14 +2,15 @@ import { existsSync, readFileSync } from "node:fs";
 import { isIP } from "node:net";
 import type { ConnectionOptions, SecureVersion } from "node:tls";
 import { userFile } from "./files";
-import { type Parameters, refused } from "./keywords";
+import { type Parameters, refusedParameter } from "./keywords";
 
 export function sslModeOf({ sslmode, requiressl, sslrootcert, sslnegotiation }: Parameters): string {
   const mustVerify = sslrootcert === "system" || sslnegotiation === "direct";
   const mode = sslmode || (mustVerify ? "verify-full" : requiressl === "1" ? "require" : "prefer");
-  if (sslrootcert === "system" && mode !== "verify-full") throw refused("sslrootcert=system needs sslmode=verify-full");
+  if (sslrootcert === "system" && mode !== "verify-full")
+    throw refusedParameter("sslrootcert=system needs sslmode=verify-full");
   if (sslnegotiation === "direct" && ["disable", "allow", "prefer"].includes(mode)) {
-    throw refused("sslnegotiation=direct needs sslmode=require or stronger");
+    throw refusedParameter("sslnegotiation=direct needs sslmode=require or stronger");
   }
   return mode;
 }

@@ -38,7 +38,7 @@ export interface LogRecord {
 }
 
 /** Reads the whole log and checks every checksum. Given the key, it also authenticates every encrypted row. */
-export function inspect(store: LogStore, key?: Uint8Array): Promise<LogInfo> {
+export function inspectLog(store: LogStore, key?: Uint8Array): Promise<LogInfo> {
   return withView(store, async (view) => {
     const head = decodeHead(view.head);
     const needsKey = head.keyCheck !== null && key === undefined;

@@ -13,7 +13,7 @@ export interface LogLocation {
 }
 
 /** For messages, so it holds no secret. */
-export function nameOf({ data = "", logUrl, logName }: LogLocation): string {
+export function describeLocation({ data = "", logUrl, logName }: LogLocation): string {
   return logUrl === undefined ? resolveDirectory(data) : new PostgresPlace(logUrl, logName).location;
 }
 

@@ -2,7 +2,7 @@ import { type Batch, mergeBatches } from "./format/batch";
 import { Audit, readContents, withView } from "./format/contents";
 import { noLog } from "./errors";
 import { asBuffer, type CopyState, decodeCopyState, decodeHead, encodeChecked, type Head } from "./format/head";
-import type { History } from "./format/epoch-history";
+import type { EpochHistory } from "./format/epoch-history";
 import type { LogStore, StoreState } from "./store";
 
 /**
@@ -26,7 +26,7 @@ export class Replica {
   private constructor(readonly store: LogStore) {}
 
   /** Checks every row on the way. */
-  async readHistory(): Promise<History> {
+  async readHistory(): Promise<EpochHistory> {
     return (await withView(this.store, (view) => readContents(view, "no-key"))).history;
   }
 

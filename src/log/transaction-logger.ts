@@ -1,11 +1,11 @@
 import { quote } from "../text";
 import { type BackupOptions, unlessCancelled, writeBackup } from "./maintenance/backup";
-import { type BatchReport, BatchWriter, type WriterParts } from "./writer/batch-writer";
+import { type BatchReport, BatchWriter, type WriterDependencies } from "./writer/batch-writer";
 import { withView } from "./format/contents";
 import { asLogError, LogError } from "./errors";
 import { Freezer } from "./writer/freezer";
 import { type CopyState, decodeHead, type Head } from "./format/head";
-import { addEvent, type Epoch, type HandOver, type History } from "./format/epoch-history";
+import { addEvent, type Epoch, type HandOver, type EpochHistory } from "./format/epoch-history";
 import { type LogInfo, type LogRecord, requirePosition, type ScanOptions, scanRecords } from "./inspection";
 import type { RecordTypes, TransactionLoggable } from "./loggable";
 import { fenceAndRecover, type Opened } from "./writer/opening";
@@ -19,10 +19,10 @@ import type { LogStore, Space, StoreView } from "./store";
 export class TransactionLogger {
   /** Random, and the same in every copy of this log. */
   readonly identity: string;
-  private readonly parts: WriterParts;
+  private readonly deps: WriterDependencies;
   private readonly writer: BatchWriter;
   private readonly freezer: Freezer;
-  private readonly history: History;
+  private readonly history: EpochHistory;
   /** Null once the record is released. */
   private readonly rows = new WeakMap<TransactionLoggable, RowReference | null>();
   private readonly firstPositionOfEpoch: number;
@@ -59,13 +59,13 @@ export class TransactionLogger {
 
   private constructor(
     private readonly types: RecordTypes,
-    { parts, first, copy, history, records }: Opened,
+    { deps, first, copy, history, records }: Opened,
   ) {
-    this.parts = parts;
+    this.deps = deps;
     this.copyState = copy;
     this.identity = first.head.identity;
-    this.writer = new BatchWriter(parts, first);
-    this.freezer = new Freezer(this.writer, parts.runtime);
+    this.writer = new BatchWriter(deps, first);
+    this.freezer = new Freezer(this.writer, deps.runtime);
     this.history = history;
     this.firstPositionOfEpoch = first.head.nextPosition;
     this.recoveredCount = this.liveCount = records.length;
@@ -87,7 +87,7 @@ export class TransactionLogger {
     const refusal = this.refusal();
     if (refusal) {
       this.rows.set(record, null);
-      this.parts.runtime.defer(() => record.onError(refusal));
+      this.deps.runtime.defer(() => record.onError(refusal));
       this.refusedFrom ??= round.builder.nextPosition;
       return round.builder.nextPosition;
     }
@@ -126,7 +126,7 @@ export class TransactionLogger {
 
   /** The flushed records that are live on disk, in store order. Space is not given back while a scan is unfinished. */
   scan(options: ScanOptions = {}): AsyncGenerator<LogRecord, void> {
-    return scanRecords(this.parts.store, this.parts.cipher, options, this.getFirstUnflushedPosition());
+    return scanRecords(this.deps.store, this.deps.cipher, options, this.getFirstUnflushedPosition());
   }
 
   /** Writes a verified backup, with all earlier stores and releases, to a new directory. The log carries on. */
@@ -191,20 +191,20 @@ export class TransactionLogger {
 
   /** @internal The current values, written or not. */
   get notes(): ReadonlyMap<string, Uint8Array> {
-    return this.parts.notes.values;
+    return this.deps.notes.values;
   }
 
   /** @internal Unforced, like a release. The bytes are read when the batch is sealed, not now. */
   setNote(key: string, bytes: Uint8Array): void {
     if (this.refusal()) return;
-    this.parts.notes.set(key, bytes);
+    this.deps.notes.set(key, bytes);
     this.writer.writeSoon();
   }
 
   /** @internal */
   deleteNote(key: string): void {
     if (this.refusal()) return;
-    this.parts.notes.delete(key);
+    this.deps.notes.delete(key);
     this.writer.writeSoon();
   }
 
@@ -241,7 +241,7 @@ export class TransactionLogger {
   onFailure(listener: (error: Error) => void): void {
     const { failure } = this.writer;
     if (!failure) this.writer.failureListeners.push(listener);
-    else if (failure.code !== "closed") this.parts.runtime.defer(() => listener(failure));
+    else if (failure.code !== "closed") this.deps.runtime.defer(() => listener(failure));
   }
 
   /** @internal */
@@ -251,7 +251,7 @@ export class TransactionLogger {
 
   /** @internal */
   addSink(sink: BatchSink): void {
-    this.parts.sinks.add(sink);
+    this.deps.sinks.add(sink);
   }
 
   /** @internal The head that the store and all sinks have reached. */
@@ -261,13 +261,13 @@ export class TransactionLogger {
 
   /** @internal What the store holds now, which may be one batch more than the sinks have. Close it soon. */
   openView(): Promise<StoreView> {
-    return this.parts.store.openView();
+    return this.deps.store.openView();
   }
 
   /** @internal A view with all earlier changes, and with no record that a sink lacks and a standby might yet abort. */
   async withFlushedView<T>(signal: AbortSignal | undefined, use: (view: StoreView) => Promise<T>): Promise<T> {
     await unlessCancelled(signal, this.flush());
-    return withView(this.parts.store, async (view) => {
+    return withView(this.deps.store, async (view) => {
       await unlessCancelled(signal, this.flush(decodeHead(view.head).nextPosition - 1));
       return use(view);
     });
@@ -275,7 +275,7 @@ export class TransactionLogger {
 
   /** @internal */
   measureSpace(): Promise<Space> {
-    return this.parts.store.measureSpace();
+    return this.deps.store.measureSpace();
   }
 
   /** @internal The state last asked for, written or not. */
@@ -319,7 +319,7 @@ export class TransactionLogger {
       if (this.writer.failure?.code !== "closed") throw error;
     } finally {
       this.writer.stop(closedError());
-      await this.parts.sinks.close().finally(() => this.parts.store.close());
+      await this.deps.sinks.close().finally(() => this.deps.store.close());
     }
   }
 }

@@ -3,7 +3,7 @@ import { type Callers, SharedLimit } from "../shared-limit";
 import type { Heuristic } from "./outcomes/heuristics";
 import type { Decision, Transaction } from "./transaction";
 
-export interface Epoch {
+export interface KnownEpoch {
   readonly number: number;
   readonly id: string;
   /** The log may lack decisions of this epoch. */
@@ -11,7 +11,7 @@ export interface Epoch {
 }
 
 /** Keyed bookkeeping in the log. Changes reach the disk unforced, in order with decisions and releases. */
-export interface Notes {
+export interface NoteStore {
   readonly notes: ReadonlyMap<string, Uint8Array>;
   setNote(key: string, bytes: Uint8Array): void;
   deleteNote(key: string): void;
@@ -32,27 +32,30 @@ export interface Observer {
 }
 
 /** All that the protocol knows of the outside, and all that it does to it. None of these may call back into it. */
-export interface World {
+export interface ProtocolDependencies {
   readonly limits: Limits;
   readonly callers: Readonly<Callers>;
   readonly clock: Clock;
   readonly logId: string;
   /** Oldest first; the last is the current one. */
-  readonly epochs: readonly Epoch[];
+  readonly epochs: readonly KnownEpoch[];
   /** The 32 bytes that encrypt an epoch's sequence numbers. Epochs of format 1 have none. */
   keyOf(epochId: string): Uint8Array | undefined;
-  readonly notes: Notes;
+  readonly notes: NoteStore;
   readonly observer: Observer;
   /** Force the decision to disk, then call `decisionOnDisk`. If that fails, never use this protocol instance again. */
   storeDecision(decision: Decision): void;
   releaseDecision(transactionId: string): void;
 }
 
-export function sharedByClients({ limits, callers }: Pick<World, "limits" | "callers">, name: LimitName): SharedLimit {
+export function sharedByClients(
+  { limits, callers }: Pick<ProtocolDependencies, "limits" | "callers">,
+  name: LimitName,
+): SharedLimit {
   return new SharedLimit(limits, name, () => callers.clients);
 }
 
-export function* notesUnder({ notes }: Notes, prefix: string): Generator<[name: string, bytes: Uint8Array]> {
+export function* notesUnder({ notes }: NoteStore, prefix: string): Generator<[name: string, bytes: Uint8Array]> {
   for (const [key, bytes] of notes) if (key.startsWith(prefix)) yield [key.slice(prefix.length), bytes];
 }
 

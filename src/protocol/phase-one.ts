@@ -1,7 +1,7 @@
 import { exhausted, oversized, tooLarge } from "../limits";
 import { invariant, Refusal } from "../refusal";
 import { quote, truncate } from "../text";
-import { Agenda } from "./timer-wheel";
+import { TimerWheel } from "./timer-wheel";
 import type { Ledger } from "./outcomes/ledger";
 import type { PhaseTwo } from "./phase-two";
 import { findBranch, type RegisterRequest, transactionIdOf, type VoteRequest } from "./requests";
@@ -17,7 +17,7 @@ import {
   newTransaction,
   type Transaction,
 } from "./transaction";
-import type { World } from "./dependencies";
+import type { ProtocolDependencies } from "./dependencies";
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 
@@ -27,19 +27,19 @@ export interface Registration extends Answer {
 
 /** A transaction's life up to its outcome. The commit rule is `decideIfAllVoted`; the only way to abort is `abort`. */
 export class PhaseOne {
-  private readonly deadlines: Agenda<Transaction>;
+  private readonly deadlines: TimerWheel<Transaction>;
 
   constructor(
-    private readonly world: World,
+    private readonly deps: ProtocolDependencies,
     private readonly ledger: Ledger,
     private readonly roster: Roster,
     private readonly phaseTwo: PhaseTwo,
   ) {
-    this.deadlines = new Agenda(world.clock.now());
+    this.deadlines = new TimerWheel(deps.clock.now());
   }
 
   begin(caller: Caller, askedTimeoutMs: number, label: string): { transactionId: string; timeoutMs: number } {
-    const { limits, clock } = this.world;
+    const { limits, clock } = this.deps;
     const timeoutMs = askedTimeoutMs || Math.min(DEFAULT_TIMEOUT_MS, limits.maxTimeoutMs);
     if (timeoutMs > limits.maxTimeoutMs) throw tooLarge(limits, "maxTimeoutMs", "the time-out", timeoutMs);
     const refusal = oversized(limits, "maxLabelBytes", "label", label);
@@ -69,7 +69,7 @@ export class PhaseOne {
   }
 
   register(caller: Caller, request: RegisterRequest): Registration {
-    const { limits, clock } = this.world;
+    const { limits, clock } = this.deps;
     const { branchId, resource, participantId } = request;
     const transactionId = transactionIdOf(request);
     const transaction = this.find(transactionId);
@@ -119,7 +119,7 @@ export class PhaseOne {
   askToCommit(transaction: Transaction): void {
     if (transaction.state !== "open") return;
     this.ledger.move(transaction, "preparing");
-    transaction.commitAskedAt = this.world.clock.now();
+    transaction.commitAskedAt = this.deps.clock.now();
     for (const branch of transaction.branches) {
       if (branch.vote === undefined) this.ownerOf(branch)?.channel.send({ action: "prepare", branchId: branch.id });
     }
@@ -135,7 +135,7 @@ export class PhaseOne {
   /** Does nothing once the decision is with the log: from then on nobody may hear "abort". */
   abort(transaction: Transaction, cause: AbortCause, reason: string, culprit?: BranchName): void {
     if (!isUndecided(transaction)) return;
-    const { maxReasonBytes, maxNameBytes } = this.world.limits;
+    const { maxReasonBytes, maxNameBytes } = this.deps.limits;
     this.deadlines.clear(transaction);
     for (const branch of transaction.branches) this.ownerOf(branch)?.unvoted.delete(branch);
     this.phaseTwo.abort(transaction, {
@@ -167,17 +167,17 @@ export class PhaseOne {
   /** A transaction in progress, with its deadline applied to the instant rather than to the tick. */
   find(transactionId: string): Transaction | undefined {
     const transaction = this.ledger.transactions.get(transactionId);
-    if (!transaction || !isUndecided(transaction) || this.world.clock.now() < transaction.deadline) return transaction;
+    if (!transaction || !isUndecided(transaction) || this.deps.clock.now() < transaction.deadline) return transaction;
     this.expire(transaction);
     return this.ledger.transactions.get(transactionId);
   }
 
   tick(): void {
-    this.deadlines.wakeDue(this.world.clock.now(), (transaction) => this.expire(transaction));
+    this.deadlines.wakeDue(this.deps.clock.now(), (transaction) => this.expire(transaction));
   }
 
   private isRevoked(name: string): boolean {
-    return this.world.callers.clients?.has(name) === false;
+    return this.deps.callers.clients?.has(name) === false;
   }
 
   private count(transaction: Transaction, request: VoteRequest): void {
@@ -195,11 +195,11 @@ export class PhaseOne {
       const change = `the branch ${branchId} voted ${branch.vote} and cannot change that to ${vote}`;
       throw this.abortAndRefuse(transaction, request, new Refusal("FAILED_PRECONDITION", change));
     }
-    const overLimit = oversized(this.world.limits, "maxReceiptBytes", "receipt", receipt);
+    const overLimit = oversized(this.deps.limits, "maxReceiptBytes", "receipt", receipt);
     if (overLimit) throw this.abortAndRefuse(transaction, request, overLimit);
 
     branch.vote = vote;
-    branch.votedAt = this.world.clock.now();
+    branch.votedAt = this.deps.clock.now();
     branch.receipt = receipt;
     this.ownerOf(branch)?.unvoted.delete(branch);
     if (vote === "no") this.abort(transaction, "vote", reason, request);
@@ -209,7 +209,7 @@ export class PhaseOne {
   private decideIfAllVoted(transaction: Transaction): void {
     if (transaction.state !== "preparing") return;
     if (!transaction.branches.every(({ vote }) => vote === "yes" || vote === "read-only")) return;
-    const now = this.world.clock.now();
+    const now = this.deps.clock.now();
     this.deadlines.clear(transaction);
     this.ledger.move(transaction, "deciding");
     transaction.preparedAt = now;
@@ -217,10 +217,10 @@ export class PhaseOne {
     const branches = transaction.branches.filter(({ vote }) => vote === "yes");
     // With nothing prepared, no data depends on the outcome, so it needs no forced write.
     if (branches.length === 0) return this.phaseTwo.commit(transaction);
-    const decidedAt = this.world.clock.wallClock();
+    const decidedAt = this.deps.clock.wallClock();
     const begunAt = decidedAt - Math.round(now - transaction.begunAt);
     const { id: transactionId, sequence, label } = transaction;
-    this.world.storeDecision({ transactionId, sequence, label, begunAt, decidedAt, branches });
+    this.deps.storeDecision({ transactionId, sequence, label, begunAt, decidedAt, branches });
   }
 
   private expire(transaction: Transaction): void {

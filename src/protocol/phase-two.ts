@@ -1,11 +1,11 @@
 import { invariant, Refusal } from "../refusal";
 import { quote, truncate } from "../text";
-import { Agenda } from "./timer-wheel";
-import { Delivery } from "./delivery/commits";
+import { TimerWheel } from "./timer-wheel";
+import { CommitDelivery } from "./delivery/commits";
 import type { Ledger } from "./outcomes/ledger";
 import type { OwedRollbacks } from "./delivery/owed-rollbacks";
 import { type AcknowledgeRequest, checkName, checkTransactionId, findBranch, transactionIdOf } from "./requests";
-import { Rollbacks } from "./delivery/rollbacks";
+import { RollbackDelivery } from "./delivery/rollbacks";
 import { canFinish, type Participant, type Roster } from "./roster";
 import {
   addBranch,
@@ -17,7 +17,7 @@ import {
   type Transaction,
   type Waiter,
 } from "./transaction";
-import { notesUnder, type World } from "./dependencies";
+import { notesUnder, type ProtocolDependencies } from "./dependencies";
 
 /** How long an aborted transaction waits for its rollbacks, so that its caller usually finds the locks free. */
 export const ROLLBACK_WAIT_MS = 5000;
@@ -26,27 +26,27 @@ const PARTICIPANT_LOST = "its participant was lost";
 
 /** A transaction's life after its outcome is fixed: tell the branches, answer the callers, release the decision. */
 export class PhaseTwo {
-  private readonly delivery: Delivery;
-  private readonly rollbacks: Rollbacks;
-  private readonly agenda: Agenda<Transaction>;
+  private readonly delivery: CommitDelivery;
+  private readonly rollbacks: RollbackDelivery;
+  private readonly timers: TimerWheel<Transaction>;
   private readonly abandonedAtStart: ReadonlySet<string>;
 
   constructor(
-    private readonly world: World,
+    private readonly deps: ProtocolDependencies,
     private readonly ledger: Ledger,
     private readonly roster: Roster,
     private readonly owedRollbacks: OwedRollbacks,
   ) {
-    this.delivery = new Delivery(world, roster);
-    this.rollbacks = new Rollbacks(world, roster);
-    this.agenda = new Agenda(world.clock.now());
-    this.abandonedAtStart = new Set(Array.from(notesUnder(world.notes, ABANDONED_PREFIX), ([id]) => id));
+    this.delivery = new CommitDelivery(deps, roster);
+    this.rollbacks = new RollbackDelivery(deps, roster);
+    this.timers = new TimerWheel(deps.clock.now());
+    this.abandonedAtStart = new Set(Array.from(notesUnder(deps.notes, ABANDONED_PREFIX), ([id]) => id));
   }
 
   commit(transaction: Transaction): void {
     this.ledger.move(transaction, "committing");
-    transaction.decidedAt = this.world.clock.now();
-    this.world.observer.decided?.(transaction);
+    transaction.decidedAt = this.deps.clock.now();
+    this.deps.observer.decided?.(transaction);
     for (const branch of transaction.branches) {
       if (branch.vote !== "yes") continue;
       branch.progress = "owed";
@@ -58,8 +58,8 @@ export class PhaseTwo {
   abort(transaction: Transaction, abort: NonNullable<Transaction["abort"]>): void {
     this.ledger.move(transaction, "aborting");
     transaction.abort = abort;
-    transaction.decidedAt = this.world.clock.now();
-    this.world.observer.decided?.(transaction);
+    transaction.decidedAt = this.deps.clock.now();
+    this.deps.observer.decided?.(transaction);
     for (const branch of transaction.branches) {
       const mayHoldWork = branch.vote === undefined || branch.vote === "yes";
       if (!mayHoldWork) continue;
@@ -72,7 +72,7 @@ export class PhaseTwo {
   /** Takes up a decision that was found in the log. */
   recover(decision: Decision): void {
     const { transactionId: id, label, branches } = decision;
-    const { clock } = this.world;
+    const { clock } = this.deps;
     const { epochId, sequence: plainSequence } = checkTransactionId(id);
     const sequence = decision.sequence ?? plainSequence;
     const [now, wallNow] = [clock.now(), clock.wallClock()];
@@ -107,7 +107,7 @@ export class PhaseTwo {
     const transaction = this.ledger.transactions.get(transactionId);
     const found = transaction && findBranch(transaction, request);
     const branch = found && isUnfinished(found) ? found : undefined;
-    if (!branch) checkName(this.world.limits, "resource name", resource);
+    if (!branch) checkName(this.deps.limits, "resource name", resource);
     if (!transaction && this.isLostOrder(transactionId)) {
       if (this.ledger.lostOrders.hear(transactionId, { ...request, reportedBy: caller.name })) return true;
     } else {
@@ -117,9 +117,9 @@ export class PhaseTwo {
 
     const fit = branch && this.fitSenders(branch, senders);
     if (branch && !fit && action === "commit") throw notItsDatabase(branch);
-    const detail = truncate(request.detail, this.world.limits.maxReasonBytes);
+    const detail = truncate(request.detail, this.deps.limits.maxReasonBytes);
     if (completion === "heuristic") {
-      const reportedAt = this.world.clock.wallClock();
+      const reportedAt = this.deps.clock.wallClock();
       this.ledger.heuristics.record({ branchId, resource, action, detail, reportedAt, reportedBy: caller.name });
     }
     if (action === "rollback") {
@@ -131,7 +131,7 @@ export class PhaseTwo {
 
   /** Answers the waiter when the outcome is fixed and either applied or waited for long enough. */
   wait(transaction: Transaction, waiter: Waiter): void {
-    if (transaction.waiters.push(waiter) > this.world.limits.maxWaitersPerTransaction) {
+    if (transaction.waiters.push(waiter) > this.deps.limits.maxWaitersPerTransaction) {
       removeOne(transaction.waiters, waiter.callerName)?.reply(this.ledger.answerFor(transaction));
     }
     if (transaction.decidedAt !== undefined) this.advance(transaction);
@@ -139,7 +139,7 @@ export class PhaseTwo {
 
   /** Sends a commit now, and takes it up again if it was abandoned. */
   retry(branch: Branch): void {
-    if (branch.progress === "abandoned") this.world.notes.deleteNote(ABANDONED_PREFIX + branch.id);
+    if (branch.progress === "abandoned") this.deps.notes.deleteNote(ABANDONED_PREFIX + branch.id);
     branch.progress = "owed";
     this.delivery.retryNow(branch);
   }
@@ -148,7 +148,7 @@ export class PhaseTwo {
   abandon(branch: Branch): void {
     branch.progress = "abandoned";
     this.delivery.stop(branch);
-    this.world.notes.setNote(ABANDONED_PREFIX + branch.id, new Uint8Array());
+    this.deps.notes.setNote(ABANDONED_PREFIX + branch.id, new Uint8Array());
   }
 
   participantAttached(participant: Participant): void {
@@ -168,7 +168,7 @@ export class PhaseTwo {
   tick(): void {
     this.delivery.tick();
     this.rollbacks.tick();
-    this.agenda.wakeDue(this.world.clock.now(), (transaction) => this.advance(transaction));
+    this.timers.wakeDue(this.deps.clock.now(), (transaction) => this.advance(transaction));
   }
 
   /** Whether only an operator can give this transaction its outcome, or has. */
@@ -222,9 +222,9 @@ export class PhaseTwo {
   }
 
   private finishBranch(branch: Branch, progress: "done" | "heuristic"): void {
-    if (branch.progress === "abandoned") this.world.notes.deleteNote(ABANDONED_PREFIX + branch.id);
+    if (branch.progress === "abandoned") this.deps.notes.deleteNote(ABANDONED_PREFIX + branch.id);
     branch.progress = progress;
-    branch.finishedAt = this.world.clock.now();
+    branch.finishedAt = this.deps.clock.now();
     if (branch.transaction.state === "committing") this.delivery.stop(branch);
     else this.rollbacks.stop(branch);
     if (!branch.transaction.branches.some(isUnfinished)) this.finish(branch.transaction);
@@ -233,7 +233,7 @@ export class PhaseTwo {
   private advance(transaction: Transaction): void {
     const { decidedAt, state } = transaction;
     invariant(decidedAt !== undefined, "phase two follows the outcome");
-    const now = this.world.clock.now();
+    const now = this.deps.clock.now();
     const giveUpAt = state === "aborting" ? decidedAt + ROLLBACK_WAIT_MS : Infinity;
     if (now >= giveUpAt || !transaction.branches.some(isUnfinished)) return this.finish(transaction);
 
@@ -244,7 +244,7 @@ export class PhaseTwo {
       else waiter.reply(this.ledger.answerFor(transaction));
       return answerAt > now;
     });
-    if (wakeAt < Infinity) this.agenda.set(transaction, wakeAt);
+    if (wakeAt < Infinity) this.timers.set(transaction, wakeAt);
   }
 
   private finish(transaction: Transaction): void {
@@ -255,13 +255,13 @@ export class PhaseTwo {
       this.rollbacks.stop(branch);
       this.owedRollbacks.add(branch);
     }
-    this.agenda.clear(transaction);
+    this.timers.clear(transaction);
     this.ledger.retire(transaction);
     if (state === "committing" && branches.some(({ vote }) => vote === "yes"))
-      this.world.releaseDecision(transaction.id);
+      this.deps.releaseDecision(transaction.id);
     // The observer may keep the transaction, which must not keep a participant's stream alive.
     for (const branch of branches) branch.sentTo = undefined;
-    this.world.observer.finished?.(transaction);
+    this.deps.observer.finished?.(transaction);
     const answer = this.ledger.answerFor(transaction);
     for (const waiter of transaction.waiters.splice(0)) waiter.reply(answer);
   }

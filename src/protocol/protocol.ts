@@ -14,10 +14,10 @@ import {
   transactionIdOf,
   type VoteRequest,
 } from "./requests";
-import { type Channel, type Participant, Roster } from "./roster";
+import { type CommandChannel, type Participant, Roster } from "./roster";
 import { type Answer, type BranchName, type Caller, type Decision, isUndecided } from "./transaction";
 import { UnknownBranches } from "./outcomes/unknown-branches";
-import type { World } from "./dependencies";
+import type { ProtocolDependencies } from "./dependencies";
 
 const DEFAULT_APPLY_WAIT_MS = 5000;
 
@@ -25,7 +25,7 @@ type Reply = (answer: Answer) => void;
 
 /**
  * Two-phase commit with presumed abort, for one epoch of one log. It is synchronous and does no I/O: requests and ticks
- * go in, and what to store and send comes out through `World`. A request that is turned down throws a `Refusal`.
+ * go in, and what to store and send comes out through `ProtocolDependencies`. A request that is turned down throws a `Refusal`.
  */
 export class Protocol {
   readonly ledger: Ledger;
@@ -36,13 +36,13 @@ export class Protocol {
   private readonly phaseOne: PhaseOne;
   private readonly phaseTwo: PhaseTwo;
 
-  constructor(private readonly world: World) {
-    this.ledger = new Ledger(world);
-    this.roster = new Roster(world, this.ledger.transactions);
-    this.unknownBranches = new UnknownBranches(world);
-    this.owedRollbacks = new OwedRollbacks(world, this.roster);
-    this.phaseTwo = new PhaseTwo(world, this.ledger, this.roster, this.owedRollbacks);
-    this.phaseOne = new PhaseOne(world, this.ledger, this.roster, this.phaseTwo);
+  constructor(private readonly deps: ProtocolDependencies) {
+    this.ledger = new Ledger(deps);
+    this.roster = new Roster(deps, this.ledger.transactions);
+    this.unknownBranches = new UnknownBranches(deps);
+    this.owedRollbacks = new OwedRollbacks(deps, this.roster);
+    this.phaseTwo = new PhaseTwo(deps, this.ledger, this.roster, this.owedRollbacks);
+    this.phaseOne = new PhaseOne(deps, this.ledger, this.roster, this.phaseTwo);
     this.repairs = new Repairs(this.ledger, this.phaseOne, this.phaseTwo, this.unknownBranches, this.owedRollbacks);
   }
 
@@ -50,7 +50,7 @@ export class Protocol {
     this.phaseTwo.recover(decision);
   }
 
-  attach(caller: Caller, request: AttachRequest, channel: Channel): Participant {
+  attach(caller: Caller, request: AttachRequest, channel: CommandChannel): Participant {
     this.roster.check(caller, request);
     const earlier = this.roster.find(request.resource, request.participantId);
     if (earlier) {
@@ -81,7 +81,7 @@ export class Protocol {
   }
 
   commit(caller: Caller, transactionId: string, applyWaitMs: number | undefined, reply: Reply): void {
-    const { limits, clock } = this.world;
+    const { limits, clock } = this.deps;
     const transaction = this.phaseOne.find(transactionId);
     if (!transaction) return reply(this.ledger.answer(transactionId));
     if (isUndecided(transaction) && caller.name !== transaction.initiator) {
@@ -106,7 +106,7 @@ export class Protocol {
       );
     }
     const applyWaitMs = isUndecided(transaction) || transaction.state === "aborting" ? ROLLBACK_WAIT_MS : 0;
-    this.phaseTwo.wait(transaction, { callerName: caller.name, reply, askedAt: this.world.clock.now(), applyWaitMs });
+    this.phaseTwo.wait(transaction, { callerName: caller.name, reply, askedAt: this.deps.clock.now(), applyWaitMs });
     this.phaseOne.abort(transaction, "rollback", reason || "it was rolled back");
   }
 
@@ -129,7 +129,7 @@ export class Protocol {
 
   /** The outcome for a branch that a sweep found prepared. */
   outcomeOfPrepared(caller: Caller, branch: BranchName): Answer {
-    checkName(this.world.limits, "resource name", branch.resource);
+    checkName(this.deps.limits, "resource name", branch.resource);
     const transactionId = transactionIdOf(branch);
     const answer = this.ledger.answer(transactionId);
     if (answer.outcome === "unknown") this.unknownBranches.seen(caller.name, branch, transactionId);
@@ -145,12 +145,12 @@ export class Protocol {
     for (const transaction of this.ledger.transactions.values()) this.phaseOne.abort(transaction, "shutdown", reason);
   }
 
-  /** To be called when `World.callers` has changed. Returns how many transactions it aborted. */
+  /** To be called when `ProtocolDependencies.callers` has changed. Returns how many transactions it aborted. */
   abortRevoked(): number {
     return this.phaseOne.abortRevoked();
   }
 
-  /** To be called every `TICK_MS`. */
+  /** To be called every `PROTOCOL_TICK_MS`. */
   tick(): void {
     this.phaseOne.tick();
     this.phaseTwo.tick();

@@ -3,10 +3,10 @@ import type { SharedLimit } from "../shared-limit";
 import { quote } from "../text";
 import { type AttachRequest, checkName } from "./requests";
 import { type Branch, type Caller, type Command, isUndecided, isUnfinished, type Transaction } from "./transaction";
-import { sharedByClients, type World } from "./dependencies";
+import { sharedByClients, type ProtocolDependencies } from "./dependencies";
 
 /** The way to one participant. */
-export interface Channel {
+export interface CommandChannel {
   send(command: Command): void;
   /** The participant has attached again on another channel. */
   replaced(): void;
@@ -18,7 +18,7 @@ export interface Participant {
   readonly databaseId: string;
   readonly callerName: string;
   readonly attachedAt: number;
-  readonly channel: Channel;
+  readonly channel: CommandChannel;
   /** Its branches that have not voted; losing the participant aborts their transactions. */
   readonly unvoted: Set<Branch>;
   /** The branches whose commit it was sent and has not answered. */
@@ -48,10 +48,10 @@ export class Roster {
   private readonly attached: SharedLimit;
 
   constructor(
-    private readonly world: World,
+    private readonly deps: ProtocolDependencies,
     private readonly transactions: ReadonlyMap<string, Transaction>,
   ) {
-    this.attached = sharedByClients(world, "maxParticipants");
+    this.attached = sharedByClients(deps, "maxParticipants");
   }
 
   get size(): number {
@@ -72,7 +72,7 @@ export class Roster {
 
   /** Throws unless the participant may attach. */
   check(caller: Caller, request: AttachRequest): void {
-    const { limits } = this.world;
+    const { limits } = this.deps;
     checkName(limits, "resource name", request.resource);
     checkName(limits, "participant id", request.participantId);
     if (request.databaseId !== "") {
@@ -85,13 +85,13 @@ export class Roster {
     else if (earlier.callerName !== caller.name) throw attachedByAnother(earlier);
   }
 
-  add({ resource, participantId, databaseId }: AttachRequest, caller: Caller, channel: Channel): Participant {
+  add({ resource, participantId, databaseId }: AttachRequest, caller: Caller, channel: CommandChannel): Participant {
     const participant: Participant = {
       id: participantId,
       resource,
       databaseId,
       callerName: caller.name,
-      attachedAt: this.world.clock.now(),
+      attachedAt: this.deps.clock.now(),
       channel,
       unvoted: new Set(),
       inFlight: new Set(),

@@ -133,7 +133,7 @@ export function newTransaction(
     decidedAt: undefined,
     abort: undefined,
     waiters: [],
-    agendaSlot: undefined,
+    timerSlot: undefined,
   };
 }
 
@@ -158,7 +158,7 @@ export function addBranch(
     attempts: 0,
     lastError: "",
     sentTo: undefined,
-    agendaSlot: undefined,
+    timerSlot: undefined,
   };
   transaction.branches.push(branch);
   return branch;

@@ -1,5 +1,5 @@
 import type { CoordinatorSettings } from "../coordinator/coordinator";
-import type { Seat } from "../coordinator/serving-state";
+import type { ServingState } from "../coordinator/serving-state";
 import type { StoreOptions } from "../log/options";
 import type { LogStore } from "../log/store";
 import type { TransactionLogger } from "../log/transaction-logger";
@@ -7,8 +7,8 @@ import type { Status } from "../rpc/messages";
 import type { Dial } from "./peer";
 
 /** All that replication takes from outside, so that the simulator can stand in for the disk and the network. */
-export interface ReplicationContext {
-  readonly seat: Seat;
+export interface ReplicationDependencies {
+  readonly servingState: ServingState;
   /** This server's advertised URL. */
   readonly url: string;
   readonly settings: CoordinatorSettings;
@@ -30,6 +30,6 @@ export interface ReplicationContext {
   readonly openLog: (store: LogStore, options: StoreOptions) => Promise<TransactionLogger>;
   /** Undefined if that server does not answer. Only a guard against a mistake: safety never rests on it. */
   readonly askStatus?: (url: string) => Promise<Status | undefined>;
-  /** Opens a stream whose other end goes to that server's `Member.accept`. */
+  /** Opens a stream whose other end goes to that server's `RoleManager.accept`. */
   readonly dial: Dial;
 }

@@ -1,5 +1,5 @@
 import { Refusal } from "../refusal";
-import { type Ending, endingOf } from "../rpc/call-status";
+import { type CallStatus, callStatusOf } from "../rpc/call-status";
 import type { Link, LinkListener } from "../rpc/transport";
 import { every, type Runtime, type Timer } from "../runtime";
 import { messageOf } from "../text";
@@ -19,7 +19,7 @@ export interface PeerListener<Incoming> {
   /** If this throws, the connection ends with that error. */
   message(message: Incoming): void;
   /** Called once, whichever side ended it. */
-  ended(ending: Ending): void;
+  ended(ending: CallStatus): void;
 }
 
 export type Dial = (url: string, listener: LinkListener) => Link;
@@ -72,7 +72,7 @@ export class Peer<Incoming, Outgoing> implements LinkListener {
   }
 
   close(cause: unknown): void {
-    const ending = endingOf(cause);
+    const ending = callStatusOf(cause);
     this.link?.close(ending);
     this.closed(ending);
   }
@@ -89,7 +89,7 @@ export class Peer<Incoming, Outgoing> implements LinkListener {
 
   drain(): void {}
 
-  closed(ending: Ending): void {
+  closed(ending: CallStatus): void {
     if (!this.link) return;
     this.link = undefined;
     this.timer?.cancel();

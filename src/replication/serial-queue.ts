@@ -1,5 +1,5 @@
 /** Runs changes one at a time, in the order given. A change that fails holds up none after it. */
-export class Turns {
+export class SerialQueue {
   /** Resolves when every change given so far has ended. */
   last: Promise<unknown> = Promise.resolve();
 

@@ -6,14 +6,14 @@ import { explainDialFailure } from "./dial-failure";
 const MOVED_TO_KEY = "unanim-moved-to";
 
 /** Why a call or a stream ended without success. */
-export interface Ending {
+export interface CallStatus {
   readonly code: status;
   readonly message: string;
   readonly movedTo?: string;
 }
 
 /** Reads a refusal, a gRPC status or a gRPC error. Anything else counts as `fallback`. */
-export function endingOf(cause: unknown, fallback = status.INTERNAL): Ending {
+export function callStatusOf(cause: unknown, fallback = status.INTERNAL): CallStatus {
   if (cause instanceof Refusal) return { code: status[cause.code], message: cause.message, movedTo: cause.movedTo };
   const { code, details, metadata } = (cause ?? {}) as Partial<StatusObject>;
   if (typeof code !== "number" || details === undefined) return { code: fallback, message: messageOf(cause) };
@@ -21,7 +21,7 @@ export function endingOf(cause: unknown, fallback = status.INTERNAL): Ending {
   return { code, message, movedTo: metadata?.get(MOVED_TO_KEY)[0]?.toString() };
 }
 
-export function toGrpcStatus({ code, message, movedTo }: Ending): StatusObject {
+export function toGrpcStatus({ code, message, movedTo }: CallStatus): StatusObject {
   const metadata = new Metadata();
   if (movedTo !== undefined) metadata.set(MOVED_TO_KEY, movedTo);
   return { code, details: message, metadata };

@@ -1,9 +1,9 @@
 import type { Link } from "./transport";
 
 /** Room to leave in each message for its `Position`. */
-export const POSITION_BYTES = 24;
+export const SEQUENCE_NUMBERS_BYTES = 24;
 
-export interface Position {
+export interface SequenceNumbers {
   /** This message's number, or 0 for a ping. */
   readonly sequence: number;
   /** The number of the last message that the sender has received. */
@@ -25,7 +25,7 @@ export class ResumableLink {
   constructor(
     private link: Pick<Link, "send"> | undefined,
     private readonly maxKeptBytes: number,
-    private readonly encode: (position: Position) => Buffer,
+    private readonly encode: (position: SequenceNumbers) => Buffer,
   ) {}
 
   get received(): number {
@@ -53,7 +53,7 @@ export class ResumableLink {
   }
 
   /** Says whether to handle a message from the peer. After a gap the session cannot go on. */
-  accept({ sequence, received }: Position): "new" | "repeated" | "gap" {
+  accept({ sequence, received }: SequenceNumbers): "new" | "repeated" | "gap" {
     if (received > this.lastSent || sequence > this.lastReceived + 1) return "gap";
     this.dropOldest(received - this.lastDropped);
     if (sequence === 0) return "new";

@@ -1,7 +1,7 @@
 import { status } from "@grpc/grpc-js";
 import { callOnce, type ClientSecurity, openChannel } from "./channel";
 import { coordinatorService, undecoded } from "./definitions";
-import { type Ending, endingOf } from "./call-status";
+import { type CallStatus, callStatusOf } from "./call-status";
 import type { Status__Output } from "./messages";
 
 /** One end of a two-way stream of whole messages, which arrive in order or not at all. */
@@ -9,13 +9,13 @@ export interface Link {
   /** False asks for no more until the listener's `drain`. */
   send(message: Buffer): boolean;
   /** A server gives the reason. The listener hears nothing after this. */
-  close(ending?: Ending): void;
+  close(ending?: CallStatus): void;
 }
 
 export interface LinkListener {
   message(message: Buffer): void;
   drain(): void;
-  closed(ending: Ending): void;
+  closed(ending: CallStatus): void;
 }
 
 /** How the SDK reaches a coordinator: gRPC, or the simulator's network. */
@@ -52,7 +52,7 @@ export function dialStream(url: string, security: ClientSecurity, path: string, 
     setImmediate(() => {
       if (!open) return;
       close();
-      listener.closed(endingOf(ending, status.UNAVAILABLE));
+      listener.closed(callStatusOf(ending, status.UNAVAILABLE));
     });
   });
   return { send: (message) => open && call.write(message), close };

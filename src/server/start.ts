@@ -1,6 +1,6 @@
 import { hostname } from "node:os";
 import pino from "pino";
-import { Seat } from "../coordinator/serving-state";
+import { ServingState } from "../coordinator/serving-state";
 import { resolveLimits } from "../limits";
 import { type Address, formatAddress, isWildcard, parseAddress } from "../rpc/address";
 import type { Status } from "../rpc/messages";
@@ -51,9 +51,9 @@ export async function startCoordinator(given: CoordinatorOptions): Promise<Runni
   const httpOn = options.http === undefined || options.http === "off" ? undefined : parseAddress(options.http);
   const security = new Security(options);
   const activity = new Activity(runtime, limits);
-  const seat = new Seat();
-  const callers = watchCallers(security, seat);
-  const readiness = new Readiness(seat, runtime, logger, options);
+  const servingState = new ServingState();
+  const callers = watchCallers(security, servingState);
+  const readiness = new Readiness(servingState, runtime, logger, options);
   const lifetime = new Lifetime(logger);
 
   try {
@@ -65,15 +65,15 @@ export async function startCoordinator(given: CoordinatorOptions): Promise<Runni
 
     const settings = { limits, callers, runtime, logger, observer: activity };
     const fail = (error: Error): void => lifetime.fail(error);
-    const modeContext = { seat, url, settings, fail, diskProblem: () => readiness.diskProblem };
+    const modeContext = { servingState, url, settings, fail, diskProblem: () => readiness.diskProblem };
     const mode = chooseMode(modeContext, options);
     const status = (): Status => ({
-      ...describeServer(seat, url, mode.status?.()),
+      ...describeServer(servingState, url, mode.status?.()),
       writeProblem: readiness.writeProblem,
     });
     const sessions = new SessionTable<ExchangeSession>(limits, runtime, activity);
-    addCoordinatorService(server, { seat, limits, runtime, sessions, status });
-    const forOperators = { seat, limits, callers, runtime, activity, readiness, status, security, logger };
+    addCoordinatorService(server, { servingState, limits, runtime, sessions, status });
+    const forOperators = { servingState, limits, callers, runtime, activity, readiness, status, security, logger };
     addAdminService(server, forOperators);
     addLogAdminService(server, forOperators);
     addStandardServices(server, readiness);
@@ -86,11 +86,13 @@ export async function startCoordinator(given: CoordinatorOptions): Promise<Runni
     lifetime.atEnd(() => mode.stop());
     lifetime.atEnd(() => readiness.stop());
     await readiness.start(() => mode.standbyProblem?.());
-    lifetime.atEnd(() => (seat.refusal ? undefined : seat.serving().drain(drainMs, "its coordinator shut down")));
+    lifetime.atEnd(() =>
+      servingState.refusal ? undefined : servingState.serving().drain(drainMs, "its coordinator shut down"),
+    );
     lifetime.started();
     const address = formatAddress(bound);
     const httpUrl = http?.url;
-    logger.info({ address, url, httpUrl, role: seat.role }, "listening");
+    logger.info({ address, url, httpUrl, role: servingState.role }, "listening");
     return {
       address,
       httpUrl,

@@ -1,13 +1,13 @@
 import type { Coordinator } from "../coordinator/coordinator";
-import type { Seat } from "../coordinator/serving-state";
+import type { ServingState } from "../coordinator/serving-state";
 import type { Status } from "../rpc/messages";
 import { VERSION } from "../version";
 
 /** `fromMode` adds what only the server's mode knows, such as its standby. */
-export function describeServer(seat: Seat, url: string, fromMode: Status = {}): Status {
-  const { coordinator, refusal } = seat;
+export function describeServer(servingState: ServingState, url: string, fromMode: Status = {}): Status {
+  const { coordinator, refusal } = servingState;
   return {
-    role: seat.role,
+    role: servingState.role,
     serving: refusal === undefined,
     notServingReason: refusal?.message,
     url,

@@ -1,4 +1,4 @@
-import { endingOf } from "../../src/rpc/call-status";
+import { callStatusOf } from "../../src/rpc/call-status";
 import { usePostgres } from "../support/databases";
 import { eventually, gate, until } from "../support/until";
 import {
@@ -33,7 +33,7 @@ test("servers that start together on an empty database make one log and choose o
   const app = await application([followers[0]]);
   const { id, outcome } = await app.transact();
   expect(outcome).toBe("committed");
-  expect(await outcomeAt(followers[1], id).catch(endingOf)).toMatchObject({ code: 14, movedTo: leader.address });
+  expect(await outcomeAt(followers[1], id).catch(callStatusOf)).toMatchObject({ code: 14, movedTo: leader.address });
   expect(await statusAt(leader)).toMatchObject({ role: "active", epoch: 1, cluster: { leaderUrl: leader.address } });
   expect((await statusAt(leader)).migratedCoordinatorUrl).toBeUndefined();
 });

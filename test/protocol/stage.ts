@@ -1,10 +1,10 @@
 import { type Limits, resolveLimits } from "../../src/limits";
-import { TICK_MS } from "../../src/protocol/timer-wheel";
+import { PROTOCOL_TICK_MS } from "../../src/protocol/timer-wheel";
 import { formatBranchId, resourceTag } from "../../src/protocol/ids/format";
 import { Protocol } from "../../src/protocol/protocol";
 import type { AcknowledgeRequest } from "../../src/protocol/requests";
 import type { Answer, Caller, Decision, Vote } from "../../src/protocol/transaction";
-import type { Epoch } from "../../src/protocol/dependencies";
+import type { KnownEpoch } from "../../src/protocol/dependencies";
 import { Refusal } from "../../src/refusal";
 import type { Callers } from "../../src/shared-limit";
 
@@ -12,7 +12,7 @@ export const LOG_ID = "testlog001";
 export const APP: Caller = { name: "app", isAdmin: false };
 
 export interface Disk {
-  epochs: Epoch[];
+  epochs: KnownEpoch[];
   decisions: Map<string, Decision>;
   notes: Map<string, Uint8Array>;
 }
@@ -131,7 +131,7 @@ export class Stage {
     this.crash();
   }
 
-  pass(ms: number, stepMs = TICK_MS): void {
+  pass(ms: number, stepMs = PROTOCOL_TICK_MS): void {
     for (const end = this.now + ms; this.now < end;) {
       this.now = Math.min(this.now + stepMs, end);
       this.protocol.tick();

@@ -17,7 +17,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     [
       "protocol/phase-two.ts",
       "branch.finishedAt =",
-      "this.world.releaseDecision(branch.transaction.id); branch.finishedAt =",
+      "this.deps.releaseDecision(branch.transaction.id); branch.finishedAt =",
     ],
     ["coordinator/coordinator.ts", "invariant(record !== undefined,", "if (!record) return; void ("],
   ],
@@ -44,7 +44,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ["protocol/phase-one.ts", 'vote === "yes" || vote === "read-only"', 'vote !== "no"'],
   ],
   "a finished commit is remembered only in memory": [
-    ["protocol/outcomes/commit-memory.ts", "this.world.notes.setNote(key, page);", ""],
+    ["protocol/outcomes/commit-memory.ts", "this.deps.notes.setNote(key, page);", ""],
   ],
   "commits are pruned with no durable watermark": [
     ["protocol/outcomes/commit-memory.ts", "notes.setNote(WATERMARK_KEY, toJsonBytes(this.watermark));", ""],
@@ -99,7 +99,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ["replication/open-role.ts", "if (state || isFirstStart)", "if (isFirstStart)"],
   ],
   "an empty standby that expects its log copies another": [
-    ["replication/standby/standby-session.ts", "head.identity !== context.expectLog", "false"],
+    ["replication/standby/standby-session.ts", "head.identity !== deps.expectLog", "false"],
   ],
   "a deposed primary's retired copy is restored": [
     ["log/maintenance/retired-copy.ts", "if (!wasDeposed(copy, head, epochs)) return;", "return;"],
@@ -126,7 +126,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ["client/participant/sweep.ts", 'case "aborted":', 'case "pending": case "aborted":'],
   ],
   "a sweep leaves a forgotten branch": [
-    ["client/participant/sweep.ts", "return finisher.rollBackForgotten(branchId);", "return;"],
+    ["client/participant/sweep.ts", "return phaseTwo.rollBackForgotten(branchId);", "return;"],
   ],
   "an unknown outcome is reported as an abort": [
     [
@@ -142,7 +142,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
   "a probe that fails stops the log": [["log/writer/batch-writer.ts", 'round.probeFailure.code === "fenced"', "true"]],
   "a probe ignores another owner": [["log/writer/batch-writer.ts", 'round.probeFailure.code === "fenced"', "false"]],
   "an idle log ignores the deletion of its files": [
-    ["log/writer/batch-writer.ts", "parts.store.onFailure?.((error) => this.stop(error));", ""],
+    ["log/writer/batch-writer.ts", "deps.store.onFailure?.((error) => this.stop(error));", ""],
   ],
   "a standby obeys a detach that was refused": [
     ["replication/standby/standby-session.ts", "if (ending.message !== DETACHED) throw new StreamEnded(ending);", ""],
@@ -188,7 +188,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ],
   ],
   "a participant that reconnects does not report its orders": [
-    ["client/participant/participant.ts", "this.host.finisher.connected();", ""],
+    ["client/participant/participant.ts", "this.branchDeps.phaseTwo.connected();", ""],
   ],
   "a commit that timed out is taken never to land": [
     ["client/participant/phase-two.ts", "? this.failedCommits :", "? new Set() :"],
@@ -220,23 +220,21 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ["server/grpc/exchange-session.ts", "resumable.link.resume(stream, received);", "resumable.link.link = stream;"],
   ],
   "a message that arrives late on the old stream is obeyed": [
-    ["server/grpc/exchange-session.ts", "this.stream?.close(endingOf(new", "void (endingOf(new"],
+    ["server/grpc/exchange-session.ts", "this.stream?.close(callStatusOf(new", "void (callStatusOf(new"],
     ["server/grpc/exchange.ts", "if (!this.isCurrent) return;", ""],
     ["server/grpc/exchange-session.ts", 'if (verdict === "repeated") return;', ""],
   ],
   "the end of the old stream suspends the resumed session": [
-    ["server/grpc/exchange-session.ts", "this.stream?.close(endingOf(new", "void (endingOf(new"],
+    ["server/grpc/exchange-session.ts", "this.stream?.close(callStatusOf(new", "void (callStatusOf(new"],
     ["server/grpc/exchange.ts", "if (this.isCurrent) this.session.streamEnded();", "this.session.streamEnded();"],
   ],
   "a late try to resume displaces a newer one": [
     ["server/grpc/exchange-session.ts", "resumable.attempt = attempt;", ""],
   ],
-  "a resumed session still expires": [["server/grpc/exchange-session.ts", "this.context.sessions.resumed(this);", ""]],
-  "a server's grace never runs out": [
-    ["server/grpc/exchange-session.ts", "this.context.sessions.suspended(this);", ""],
-  ],
+  "a resumed session still expires": [["server/grpc/exchange-session.ts", "this.deps.sessions.resumed(this);", ""]],
+  "a server's grace never runs out": [["server/grpc/exchange-session.ts", "this.deps.sessions.suspended(this);", ""]],
   "a client's grace never runs out": [
-    ["client/connection/session.ts", "(this.suspendedMs += TICK_MS) <= this.graceMs", "true"],
+    ["client/connection/session.ts", "(this.suspendedMs += CLIENT_TICK_MS) <= this.graceMs", "true"],
   ],
   "silent addresses use up the grace": [["client/connection/connection.ts", "this.addresses.favour(url);", ""]],
   "a request that cuts its stream is repeated for ever": [
@@ -258,7 +256,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     [
       "server/grpc/exchange-session.ts",
       "this.resumable.link.suspend();",
-      "this.resumable.link.suspend(); this.context.seat.leave(this.session);",
+      "this.resumable.link.suspend(); this.deps.servingState.leave(this.session);",
     ],
   ],
   "a client follows a server with another log": [["client/connection/expected-log.ts", "this.id ||= logId;", ""]],

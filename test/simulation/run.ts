@@ -1,5 +1,5 @@
 import { Application } from "./actors/application";
-import { Calm } from "./checks/liveness";
+import { LivenessChecker } from "./checks/liveness";
 import { cluster } from "./deployments/cluster";
 import type { Deployment } from "./deployments/deployment";
 import { closedAfterMove } from "./drills/closed-after-move";
@@ -72,5 +72,5 @@ export async function simulate(world: World): Promise<void> {
   await storm(setting, deployment, applications);
   setting.heal();
   world.note("healed");
-  await new Calm(setting, deployment, applications).check();
+  await new LivenessChecker(setting, deployment, applications).check();
 }

@@ -3,7 +3,7 @@ import type { Identity } from "../../src/server/security/identity";
 import { Credentials } from "./actors/credentials";
 import { Database } from "./world/database";
 import { Network } from "./world/network";
-import { Referee } from "./checks/safety";
+import { SafetyChecker } from "./checks/safety";
 import type { World } from "./world/world";
 
 /** The longest that a pause, a partition or an outage lasts. */
@@ -13,7 +13,7 @@ export const LONGEST_FAULT_MS = 8000;
 export class Setting {
   readonly network: Network;
   readonly databases: Database[];
-  readonly referee: Referee;
+  readonly safety: SafetyChecker;
   readonly limits: Limits;
   readonly diskLatencyMs: number;
   /** The database that a stray service is to pass another server off as, if any. */
@@ -47,10 +47,10 @@ export class Setting {
       maxAbortReasons: tiny(1, 4),
       maxReplicationBufferBytes: tiny(500, 3000),
     });
-    this.referee = new Referee(world, () => retentionMs !== undefined || this.clocksHaveJumped);
+    this.safety = new SafetyChecker(world, () => retentionMs !== undefined || this.clocksHaveJumped);
     this.diskLatencyMs = chance.spread(0.2, 40);
     this.network = new Network(world, chance.spread(0.2, 20));
-    this.databases = ["orders", "stock"].map((name) => new Database(world, this.referee, name, chance.spread(0.2, 20)));
+    this.databases = ["orders", "stock"].map((name) => new Database(world, this.safety, name, chance.spread(0.2, 20)));
     const database = chance.pick(this.databases);
     this.impersonated = hasStray ? database : undefined;
     if (hasStray) database.naming = chance.pick(["all", "all", "none"]);

@@ -10,7 +10,7 @@ const LONGEST_STORM_MS = 20_000;
 
 /** Runs transactions while faults strike, until they have all ended or time is up. */
 export async function storm(setting: Setting, deployment: Deployment, applications: Application[]): Promise<void> {
-  const { world, referee } = setting;
+  const { world, safety } = setting;
   const { chance } = world;
   const audit = auditor(setting, deployment.servers);
   const thinkMs = chance.spread(2, 1000);
@@ -27,7 +27,7 @@ export async function storm(setting: Setting, deployment: Deployment, applicatio
       await application.transact();
       audit();
       void sleep(process, chance.spread(1, 3000)).then(() => {
-        const id = chance.pick(referee.transactionIds);
+        const id = chance.pick(safety.transactionIds);
         if (id && !setting.isHealed) return application.ask(id);
       });
     };

@@ -1,19 +1,19 @@
 import type { Pool } from "mysql2";
 import type { PoolConnection } from "mysql2/promise";
-import { Control } from "../control-pool";
+import { ControlPool } from "../control-pool";
 import { closingOnFailure, type Database } from "../database";
 import { refuseIfUnsafe, sentencesOf } from "../findings";
 import { inspectServer, type MysqlSettings } from "./checks/setup";
 import { ifAllowed, MysqlConnection } from "./connection/connection";
 import { MysqlDialler } from "./connection/dialler";
-import { finish, listPrepared } from "./phase-two/finish";
+import { finishMysqlBranch, listXaPrepared } from "./phase-two/finish";
 import { createIdentity, NO_IDENTITY, readIdentity } from "./checks/identity";
-import { Server } from "./checks/primary-state";
-import { MysqlSession, terminate } from "./branch/session";
+import { PrimaryState } from "./checks/primary-state";
+import { MysqlSession, killMysqlConnection } from "./branch/session";
 import { productOf } from "./checks/variables";
 
 /** Most branches end within a second, and are not worth a question. So only a lock that the last list had too is given. */
-function runningBranches(control: Control<MysqlConnection>, { product }: Server): () => Promise<string[]> {
+function runningBranches(control: ControlPool<MysqlConnection>, { product }: PrimaryState): () => Promise<string[]> {
   const select = `SELECT object_name AS id FROM performance_schema.metadata_locks
     WHERE object_type = 'USER LEVEL LOCK' AND object_name LIKE 'un.%'`;
   let earlier = new Set<string>();
@@ -29,31 +29,31 @@ function runningBranches(control: Control<MysqlConnection>, { product }: Server)
   };
 }
 
-export async function openDatabase(pool: Pool, settings: MysqlSettings): Promise<Database<PoolConnection>> {
+export async function openMysqlDatabase(pool: Pool, settings: MysqlSettings): Promise<Database<PoolConnection>> {
   const dialler = new MysqlDialler(pool, settings);
-  const control = new Control(dialler, settings);
+  const control = new ControlPool(dialler, settings);
   const checked = control.run(async (connection) => {
     const { variables, findings } = await inspectServer(connection, settings);
     refuseIfUnsafe(productOf(variables), findings);
     if (settings.createIdentityTable && !(await readIdentity(connection))) await createIdentity(connection);
     const { name } = await connection.row("DATABASE() AS name");
-    const server = new Server(await readIdentity(connection), name ?? undefined, variables);
+    const server = new PrimaryState(await readIdentity(connection), name ?? undefined, variables);
     return { server, findings: server.databaseId === undefined ? [...findings, NO_IDENTITY] : findings };
   });
   const { server, findings } = await closingOnFailure(control, checked);
   dialler.server = server;
-  const context = { server, settings, control, origins: new WeakMap() };
+  const deps = { server, settings, control, origins: new WeakMap() };
   return {
     id: server.databaseId,
     warnings: sentencesOf(findings, "warning"),
-    acquire: async (branchId) => new MysqlSession(branchId, await MysqlConnection.from(pool), context),
+    acquire: async (branchId) => new MysqlSession(branchId, await MysqlConnection.from(pool), deps),
     finish: (branchId, ending, receipt) =>
-      control.run((connection) => finish(connection, server, { branchId, ending, receipt })),
-    terminate: (branchId) => terminate(control, branchId),
+      control.run((connection) => finishMysqlBranch(connection, server, { branchId, ending, receipt })),
+    terminate: (branchId) => killMysqlConnection(control, branchId),
     listPrepared: () =>
       control.run(async (connection) => {
         await server.assertPrimary(connection);
-        return listPrepared(connection);
+        return listXaPrepared(connection);
       }),
     listRunning: runningBranches(control, server),
     close: () => control.close(),

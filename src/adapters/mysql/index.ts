@@ -4,9 +4,9 @@ import { UnanimError } from "../../client/errors";
 import type { Resource } from "../../client/resource";
 import { type AdapterOptions, settingsFrom } from "../options";
 import { SqlResource } from "../sql-resource";
-import { directConfig, type PoolInternals } from "./connection/address";
+import { directMysqlConfig, type PoolInternals } from "./connection/address";
 import { MYSQL_DEFAULTS } from "./checks/setup";
-import { openDatabase } from "./database";
+import { openMysqlDatabase } from "./database";
 import { mysqlRules } from "./branch/statements";
 
 export type { IsolationLevel } from "../options";
@@ -26,6 +26,6 @@ export function mysql(pool: Pool | CallbackPool, options: MysqlOptions = {}): Re
   }
   const settings = settingsFrom(MYSQL_DEFAULTS, options);
   // Read now, so that a mistake shows at once.
-  if (options.direct !== undefined) directConfig(core, options.direct);
-  return new SqlResource(() => openDatabase(core, settings), mysqlRules);
+  if (options.direct !== undefined) directMysqlConfig(core, options.direct);
+  return new SqlResource(() => openMysqlDatabase(core, settings), mysqlRules);
 }

@@ -1,18 +1,18 @@
 import type { Pool, PoolClient } from "pg";
 import { systemRuntime, within } from "../../runtime";
 import { messageOf } from "../../text";
-import { Control } from "../control-pool";
+import { ControlPool } from "../control-pool";
 import { closingOnFailure, type Database } from "../database";
 import { type Finding, refuseIfUnsafe, sentencesOf, warning } from "../findings";
-import type { Settings } from "../options";
-import { configOf, dial } from "./connection/address";
+import type { AdapterSettings } from "../options";
+import { configOf, dialPostgres } from "./connection/address";
 import { assertPrimary, bootColumn, IDENTITY } from "./connection/backend";
 import { inspectDatabase, type Inspection, inspectPool } from "./checks/setup";
 import { PostgresConnection } from "./connection/connection";
 import { PostgresDialler } from "./connection/dialler";
-import { finish } from "./phase-two/finish";
+import { finishPostgresBranch } from "./phase-two/finish";
 import { Receipts, widenXid } from "./phase-two/receipt";
-import { listRunning, terminate } from "./branch/running";
+import { listRunning, terminateBackend } from "./branch/running";
 import { PostgresSession } from "./branch/session";
 import { Sightings } from "./phase-two/sightings";
 
@@ -22,7 +22,11 @@ const POOL_PATIENCE_MS = 2000;
 const READ_ONLY_LIFETIME = "3 s";
 
 /** All the start-up checks. `connection` is one of the adapter's own. */
-export async function inspect(connection: PostgresConnection, pool: Pool, settings: Settings): Promise<Inspection> {
+export async function inspectPostgres(
+  connection: PostgresConnection,
+  pool: Pool,
+  settings: AdapterSettings,
+): Promise<Inspection> {
   const inspection = await inspectDatabase(connection, settings);
   const { databaseId, findings } = inspection;
   const isPooled = findings.some(({ check }) => check === "pooler");
@@ -33,11 +37,11 @@ export async function inspect(connection: PostgresConnection, pool: Pool, settin
   return { ...inspection, findings: [...findings, ...more.filter(isNew)] };
 }
 
-async function inspectPoolAddress(pool: Pool, inspection: Inspection, finisher: string): Promise<Finding[]> {
+async function inspectPoolAddress(pool: Pool, inspection: Inspection, phaseTwo: string): Promise<Finding[]> {
   let connection: PostgresConnection | undefined;
   try {
-    connection = await dial(configOf(pool), POOL_PATIENCE_MS);
-    const findings = inspectPool(connection, inspection, finisher);
+    connection = await dialPostgres(configOf(pool), POOL_PATIENCE_MS);
+    const findings = inspectPool(connection, inspection, phaseTwo);
     if (!(await within(systemRuntime, POOL_PATIENCE_MS, findings))) throw new Error("it did not answer in time");
     await within(systemRuntime, POOL_PATIENCE_MS, connection.close());
     return await findings;
@@ -68,10 +72,10 @@ export async function listPrepared(
   return branches.map(([id]) => id);
 }
 
-export async function openDatabase(pool: Pool, settings: Settings): Promise<Database<PoolClient>> {
+export async function openPostgresDatabase(pool: Pool, settings: AdapterSettings): Promise<Database<PoolClient>> {
   const timeoutMs = settings.controlTimeoutMs;
   const dialler = new PostgresDialler(pool, settings);
-  const control = new Control(dialler, settings);
+  const control = new ControlPool(dialler, settings);
   // Without a listener, a database restart would crash the process through the pool's idle connections.
   const ignore = (): void => undefined;
   pool.on("error", ignore);
@@ -81,7 +85,7 @@ export async function openDatabase(pool: Pool, settings: Settings): Promise<Data
   };
 
   const checked = control.run(async (connection) => {
-    const inspection = await inspect(connection, pool, settings);
+    const inspection = await inspectPostgres(connection, pool, settings);
     refuseIfUnsafe("PostgreSQL", inspection.findings);
     dialler.databaseId = inspection.databaseId;
     const sightings = inspection.showsHistory ? new Sightings() : undefined;
@@ -91,7 +95,7 @@ export async function openDatabase(pool: Pool, settings: Settings): Promise<Data
     return { ...inspection, sightings };
   });
   const { databaseId, showsHistory, mayTerminate, sightings, findings } = await closingOnFailure({ close }, checked);
-  const context = {
+  const deps = {
     databaseId,
     showsHistory,
     mayTerminate,
@@ -106,10 +110,10 @@ export async function openDatabase(pool: Pool, settings: Settings): Promise<Data
   return {
     id: databaseId,
     warnings: sentencesOf(findings, "warning"),
-    acquire: async (branchId) => new PostgresSession(branchId, await PostgresConnection.from(pool), context),
+    acquire: async (branchId) => new PostgresSession(branchId, await PostgresConnection.from(pool), deps),
     finish: (branchId, ending, receipt) =>
-      control.run((connection) => finish(connection, context, { branchId, ending, receipt })),
-    terminate: (branchId) => terminate(context, branchId),
+      control.run((connection) => finishPostgresBranch(connection, deps, { branchId, ending, receipt })),
+    terminate: (branchId) => terminateBackend(deps, branchId),
     listPrepared: () => control.run((connection) => listPrepared(connection, databaseId, sightings)),
     listRunning: () => control.run((connection) => listRunning(connection, databaseId)),
     close,

@@ -3,8 +3,8 @@ import { UnanimError } from "../../client/errors";
 import type { Resource } from "../../client/resource";
 import { type AdapterOptions, DEFAULTS, settingsFrom } from "../options";
 import { SqlResource } from "../sql-resource";
-import { directConfig } from "./connection/address";
-import { openDatabase } from "./database";
+import { directPostgresConfig } from "./connection/address";
+import { openPostgresDatabase } from "./database";
 import { postgresRules } from "./branch/statements";
 
 export type { IsolationLevel } from "../options";
@@ -18,6 +18,6 @@ export function postgres(pool: Pool, options: PostgresOptions = {}): Resource<Po
   }
   const settings = settingsFrom(DEFAULTS, options);
   // Read now, so that a mistake shows at once.
-  if (options.direct !== undefined) directConfig(options.direct);
-  return new SqlResource(() => openDatabase(pool, settings), postgresRules);
+  if (options.direct !== undefined) directPostgresConfig(options.direct);
+  return new SqlResource(() => openPostgresDatabase(pool, settings), postgresRules);
 }

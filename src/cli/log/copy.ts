@@ -1,5 +1,5 @@
 import { Command, Option } from "commander";
-import { inspect } from "../../log/inspection";
+import { inspectLog } from "../../log/inspection";
 import { moveLog } from "../../log/maintenance/copy-to-postgres";
 import { openPostgresStore } from "../../log/postgres/open";
 import { DEFAULT_LOG_NAME, PostgresPlace } from "../../log/postgres/place";
@@ -35,7 +35,7 @@ async function copy(flags: CopyFlags): Promise<void> {
     const target = await openPostgresStore(place, "create");
     try {
       await moveLog(source, target, flags.movedTo);
-      return await inspect(target);
+      return await inspectLog(target);
     } finally {
       await target.close();
     }

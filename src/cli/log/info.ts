@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import type { Epoch, LogInfo } from "../../log/index";
-import { inspect } from "../../log/inspection";
+import { inspectLog } from "../../log/inspection";
 import { withExamples } from "../input/flags";
 import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
 import { print, table } from "../output";
@@ -12,7 +12,7 @@ export function logInfoCommand(): Command {
     .description("show a log's identity, format, epochs, live records and space")
     .addOption(keyFileFlag("not needed; if given, it is checked"))
     .action(async (flags: LogFlags) => {
-      const info = await withLog(flags, "read", (store) => inspect(store, keyOf(flags)));
+      const info = await withLog(flags, "read", (store) => inspectLog(store, keyOf(flags)));
       print(flags, info, () => [...summary(info), "", ...epochLines(info.epochs)]);
     });
   return withExamples(

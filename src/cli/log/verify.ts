@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { inspect } from "../../log/inspection";
+import { inspectLog } from "../../log/inspection";
 import { withExamples } from "../input/flags";
 import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
 import { print } from "../output";
@@ -10,7 +10,7 @@ export function logVerifyCommand(): Command {
     .addOption(keyFileFlag("also decrypt and authenticate every record with this key"))
     .action(async (flags: LogFlags) => {
       const key = keyOf(flags);
-      const info = await withLog(flags, "read", (store) => inspect(store, key));
+      const info = await withLog(flags, "read", (store) => inspectLog(store, key));
       print(flags, info, () => [
         `The log ${info.identity} is sound. It has ${info.liveRecordCount} live record(s).`,
         ...(info.encrypted && !key ? ["It is encrypted: give --key-file to check that it decrypts, too."] : []),

@@ -4,7 +4,7 @@ import { Refusal } from "../../refusal";
 import { DEFAULT_ADDRESS, wantsTls } from "../../rpc/address";
 import { callOnce, type ClientSecurity, type UnaryMethod } from "../../rpc/channel";
 import { coordinatorService } from "../../rpc/definitions";
-import { endingOf } from "../../rpc/call-status";
+import { callStatusOf } from "../../rpc/call-status";
 import { addDialFlags, type DialFlags, dialSecurity } from "./dial-flags";
 import { CommandFailure, type EXIT } from "../failure";
 import { addressList, flag } from "../input/flags";
@@ -48,7 +48,7 @@ export function securityOf(flags: RemoteFlags): ClientSecurity {
 
 /** Describes a gRPC error, with the exit code that suits it. */
 export function remoteFailure(url: string, error: unknown): CommandFailure {
-  const { code, message } = endingOf(error);
+  const { code, message } = callStatusOf(error);
   const kind = FAILURE_KINDS[code] ?? "failed";
   return new CommandFailure(kind, kind === "unreachable" ? `no answer from ${url}: ${message}` : message, {
     cause: error,

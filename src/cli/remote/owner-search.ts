@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { status, type StatusObject } from "@grpc/grpc-js";
 import { progressOf } from "../../rpc/dial-failure";
-import { endingOf } from "../../rpc/call-status";
+import { callStatusOf } from "../../rpc/call-status";
 import { systemRuntime, within } from "../../runtime";
 import { CommandFailure } from "../failure";
 
@@ -57,7 +57,7 @@ export class OwnerSearch<Result> {
       } catch (error) {
         if (!(error instanceof CommandFailure) || error.kind !== "unreachable") throw error;
         this.problems.set(url, error.message);
-        const { code, movedTo } = endingOf(error.cause);
+        const { code, movedTo } = callStatusOf(error.cause);
         if (movedTo !== undefined && urls.size < MAX_SERVERS_ASKED) urls.add(movedTo);
         if (code !== status.UNAVAILABLE) this.silent.add(url);
         else if (this.extendAfter(error.cause as StatusObject)) mayChange = true;

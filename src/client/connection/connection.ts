@@ -1,5 +1,5 @@
 import { status } from "@grpc/grpc-js";
-import type { Ending } from "../../rpc/call-status";
+import type { CallStatus } from "../../rpc/call-status";
 import type { Command__Output, Operation, Result__Output } from "../../rpc/messages";
 import type { Transport } from "../../rpc/transport";
 import { every, pollUntil, type Timer } from "../../runtime";
@@ -11,14 +11,14 @@ import { UnanimError } from "../errors";
 import { ExpectedLog } from "./expected-log";
 import { closedError, fromGrpc } from "../failures";
 import { Pacer } from "./pacer";
-import { Session } from "./session";
-import type { Settings } from "../settings";
-import { type Handshake, LAST_CALL_ID, Stream, TICK_MS } from "./stream";
+import { ClientSession } from "./session";
+import type { ClientSettings } from "../settings";
+import { type Handshake, LAST_CALL_ID, Stream, CLIENT_TICK_MS } from "./stream";
 
 /** The usual back-off would sleep through the end of a session's grace. */
 const LONGEST_PAUSE_IN_GRACE_MS = 100;
 const GOODBYE_WAIT_MS = 250;
-const RESUMED_TOO_LATE: Ending = { code: status.UNAVAILABLE, message: "the session was not resumed in time" };
+const RESUMED_TOO_LATE: CallStatus = { code: status.UNAVAILABLE, message: "the session was not resumed in time" };
 
 /** A stream that is cut, and whose session is resumed, is neither a `disconnected` nor a `connected`. */
 export interface ConnectionListener {
@@ -26,7 +26,7 @@ export interface ConnectionListener {
   connected(): void;
   disconnected(): void;
   command(command: Command__Output): void;
-  /** Called every `TICK_MS`, connected or not. */
+  /** Called every `CLIENT_TICK_MS`, connected or not. */
   tick(now: number): void;
 }
 
@@ -46,7 +46,7 @@ export class Connection {
   private readonly pacer: Pacer<Result__Output | Command__Output>;
   private lastCallId = 0;
   private stream: Stream | undefined;
-  private session: Session | undefined;
+  private session: ClientSession | undefined;
   /** Of the last session that was given up. The server may still have it. */
   private previousSessionId = "";
   private ticker: Timer | undefined;
@@ -56,7 +56,7 @@ export class Connection {
   constructor(
     addresses: readonly string[],
     private readonly transport: Transport,
-    private readonly settings: Settings,
+    private readonly settings: ClientSettings,
     private readonly listener?: ConnectionListener,
     readonly log = new ExpectedLog(),
   ) {
@@ -109,7 +109,7 @@ export class Connection {
   }
 
   private start(): void {
-    this.ticker = every(this.settings.runtime, TICK_MS, () => this.tick());
+    this.ticker = every(this.settings.runtime, CLIENT_TICK_MS, () => this.tick());
     this.dialNext();
   }
 
@@ -157,7 +157,7 @@ export class Connection {
   }
 
   private startSession(handshake: Handshake): void {
-    const session = (this.session = new Session(handshake, {
+    const session = (this.session = new ClientSession(handshake, {
       runtime: this.settings.runtime,
       tooLarge: ({ id = 0 }, problem) => {
         if (id === 0) this.settings.report("INVALID_ARGUMENT", problem);
@@ -170,7 +170,7 @@ export class Connection {
     for (const { operation } of unanswered) session.send(operation);
   }
 
-  private streamEnded(url: string, wasEstablished: boolean, ending: Ending): void {
+  private streamEnded(url: string, wasEstablished: boolean, ending: CallStatus): void {
     this.stream = undefined;
     if (this.closed) return;
     const wasSilent = ending.code === status.DEADLINE_EXCEEDED;
@@ -185,7 +185,7 @@ export class Connection {
     this.endRound();
   }
 
-  private fail(ending: Ending): void {
+  private fail(ending: CallStatus): void {
     this.loseSession();
     this.stream?.end(ending);
   }

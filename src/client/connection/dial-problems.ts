@@ -1,17 +1,17 @@
 import { status } from "@grpc/grpc-js";
-import type { Ending } from "../../rpc/call-status";
+import type { CallStatus } from "../../rpc/call-status";
 import { UnanimError } from "../errors";
 import { fromGrpc } from "../failures";
-import type { Settings } from "../settings";
+import type { ClientSettings } from "../settings";
 
 /** Why each server did not serve, since a stream was last established. */
 export class DialProblems {
-  private readonly latest = new Map<string, Ending>();
-  private readonly unreported = new Map<string, Ending>();
+  private readonly latest = new Map<string, CallStatus>();
+  private readonly unreported = new Map<string, CallStatus>();
 
-  constructor(private readonly settings: Settings) {}
+  constructor(private readonly settings: ClientSettings) {}
 
-  add(url: string, ending: Ending, wasEstablished: boolean): void {
+  add(url: string, ending: CallStatus, wasEstablished: boolean): void {
     const isNews = this.latest.get(url)?.code !== ending.code && (wasEstablished || ending.movedTo === undefined);
     this.latest.set(url, ending);
     if (isNews) this.unreported.set(url, ending);

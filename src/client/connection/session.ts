@@ -1,23 +1,23 @@
 import { status } from "@grpc/grpc-js";
 import { coordinatorService } from "../../rpc/definitions";
-import type { Ending } from "../../rpc/call-status";
+import type { CallStatus } from "../../rpc/call-status";
 import type { Operation, Results__Output, SessionRequest } from "../../rpc/messages";
 import { Outbox } from "../../rpc/outbox";
-import { POSITION_BYTES, ResumableLink } from "../../rpc/resumable-link";
+import { SEQUENCE_NUMBERS_BYTES, ResumableLink } from "../../rpc/resumable-link";
 import type { Link } from "../../rpc/transport";
 import type { Runtime } from "../../runtime";
-import { type Handshake, TICK_MS } from "./stream";
+import { type Handshake, CLIENT_TICK_MS } from "./stream";
 
 const MAX_QUEUED_BYTES = 64 * 1024 * 1024;
 const MAX_KEPT_BYTES = 16 * 1024 * 1024;
 /** Each resume starts a new grace, so a message that always cuts its stream would block the session for ever. */
 const MAX_REPEATS = 20;
 
-const CANNOT_REPEAT: Ending = {
+const CANNOT_REPEAT: CallStatus = {
   code: status.UNAVAILABLE,
   message: "the session could not be resumed: the server lacks requests that this client no longer keeps",
 };
-const NEVER_ARRIVES: Ending = {
+const NEVER_ARRIVES: CallStatus = {
   code: status.RESOURCE_EXHAUSTED,
   message:
     `the stream was cut ${MAX_REPEATS} times at the same request; ` +
@@ -30,14 +30,14 @@ export interface SessionOptions {
   readonly runtime: Runtime;
   tooLarge(operation: Operation, problem: string): void;
   /** The session cannot go on. */
-  failed(ending: Ending): void;
+  failed(ending: CallStatus): void;
 }
 
 /**
  * The client's side of a session, in which operations arrive once and in order. If the server offers that, it outlives its
  * stream by a grace, and what is sent meanwhile waits for the next stream.
  */
-export class Session {
+export class ClientSession {
   /** Empty if it ends with its stream. */
   readonly id: string;
   private readonly graceMs: number;
@@ -62,7 +62,7 @@ export class Session {
     this.outbox = new Outbox({
       runtime: options.runtime,
       link: this.resumable ?? link,
-      maxMessageBytes: maxMessageBytes - (session ? POSITION_BYTES : 0),
+      maxMessageBytes: maxMessageBytes - (session ? SEQUENCE_NUMBERS_BYTES : 0),
       maxQueuedBytes: MAX_QUEUED_BYTES,
       encode: (operations) => requestSerialize({ operations }),
       tooLarge: (operation, bytes) =>
@@ -99,9 +99,9 @@ export class Session {
     return verdict === "new";
   }
 
-  /** To be called every `TICK_MS`. False once the grace has run out. */
+  /** To be called every `CLIENT_TICK_MS`. False once the grace has run out. */
   tick(): boolean {
-    if (this.isSuspended) return (this.suspendedMs += TICK_MS) <= this.graceMs;
+    if (this.isSuspended) return (this.suspendedMs += CLIENT_TICK_MS) <= this.graceMs;
     if (this.resumable?.owesConfirmation) this.ping();
     return true;
   }
@@ -119,7 +119,7 @@ export class Session {
   }
 
   /** Gives the problem, if the session cannot go on. */
-  resume(link: Link, serverReceived: number): Ending | undefined {
+  resume(link: Link, serverReceived: number): CallStatus | undefined {
     if (!this.resumable?.canResume(serverReceived)) return CANNOT_REPEAT;
     if (serverReceived < this.resumable.sent && this.countRepeat(serverReceived + 1) > MAX_REPEATS)
       return NEVER_ARRIVES;

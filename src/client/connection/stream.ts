@@ -1,13 +1,13 @@
 import { status } from "@grpc/grpc-js";
 import { coordinatorService } from "../../rpc/definitions";
-import { type Ending, endingOf } from "../../rpc/call-status";
+import { type CallStatus, callStatusOf } from "../../rpc/call-status";
 import type { Results__Output, SessionReply__Output, SessionRequest, Welcome__Output } from "../../rpc/messages";
 import type { Link, Transport } from "../../rpc/transport";
 import type { Runtime } from "../../runtime";
 import { messageOf } from "../../text";
 import type { ExpectedLog } from "./expected-log";
 
-export const TICK_MS = 250;
+export const CLIENT_TICK_MS = 250;
 export const LAST_CALL_ID = 2 ** 30;
 const STATUS_CALL_ID = LAST_CALL_ID + 1;
 
@@ -34,7 +34,7 @@ export interface StreamOptions {
   drain(): void;
   ping(): void;
   /** Never called from the constructor or after `close`. Silence ends the stream with DEADLINE_EXCEEDED. */
-  ended(ending: Ending): void;
+  ended(ending: CallStatus): void;
 }
 
 /** The client's end of one Exchange stream: its handshake, and the watch for silence. */
@@ -54,7 +54,7 @@ export class Stream {
         closed: (ending) => this.end(ending),
       });
     } catch (error) {
-      options.runtime.defer(() => this.end(endingOf(error, status.UNAVAILABLE)));
+      options.runtime.defer(() => this.end(callStatusOf(error, status.UNAVAILABLE)));
     }
   }
 
@@ -66,12 +66,12 @@ export class Stream {
     return this.open;
   }
 
-  /** To be called every `TICK_MS`. */
+  /** To be called every `CLIENT_TICK_MS`. */
   tick(): void {
     const { handshakeTimeoutMs, silenceTimeoutMs } = this.options;
     const limitMs = this.isEstablished ? silenceTimeoutMs : handshakeTimeoutMs;
-    this.silentMs += TICK_MS;
-    if (this.silentMs > Math.max(limitMs, TICK_MS))
+    this.silentMs += CLIENT_TICK_MS;
+    if (this.silentMs > Math.max(limitMs, CLIENT_TICK_MS))
       this.end({ code: status.DEADLINE_EXCEEDED, message: `it was silent for ${limitMs} ms` });
     else if (this.isEstablished && this.silentMs >= limitMs / 4) this.options.ping();
   }
@@ -81,7 +81,7 @@ export class Stream {
     this.link?.close();
   }
 
-  end(ending: Ending): void {
+  end(ending: CallStatus): void {
     if (!this.open) return;
     this.close();
     this.options.ended(ending);

@@ -10,7 +10,7 @@ import { abortedError, DEADLINE_SLACK_MS, reasonOf } from "../failures";
 import { GracePeriod } from "../grace-period";
 import type { OpenTransactions } from "./open-transactions";
 import { COMMIT_OPTIONS } from "../option-names";
-import { duration, type Settings } from "../settings";
+import { checkDuration, type ClientSettings } from "../settings";
 import { traced } from "../propagation/tracing";
 
 const SERVERS_APPLY_WAIT_MS = 5000;
@@ -35,7 +35,7 @@ export class LocalTransaction implements Transaction {
     readonly id: string,
     private readonly timeoutMs: number,
     private readonly connection: Connection,
-    private readonly settings: Settings,
+    private readonly settings: ClientSettings,
     private readonly open: OpenTransactions,
   ) {
     this.deadline = settings.runtime.now() + timeoutMs;
@@ -101,7 +101,7 @@ export class LocalTransaction implements Transaction {
 
   private async askToCommit(options: CommitOptions): Promise<CommitResult> {
     const { runtime, requestTimeoutMs, report } = this.settings;
-    const applyWaitMs = duration("applyWaitMs", options.applyWaitMs, 0);
+    const applyWaitMs = checkDuration("applyWaitMs", options.applyWaitMs, 0);
     while (this.busyBranches > 0 && !this.failure) await new Promise<void>((resolve) => this.waiters.push(resolve));
     if (this.failure && !this.commitWasSent) {
       await this.rollback(this.failure.reason);

@@ -6,26 +6,26 @@ import type { BusyMap } from "../busy-map";
 import type { Connection } from "../connection/connection";
 import { TransactionAbortedError, UnanimError } from "../errors";
 import { abortedError, codeOf, DEADLINE_SLACK_MS, reasonOf } from "../failures";
-import type { Finisher } from "./phase-two";
+import type { ParticipantPhaseTwo } from "./phase-two";
 import { GracePeriod } from "../grace-period";
 import type { NoVotes } from "./no-votes";
 import type { Resource } from "../resource";
-import type { Settings } from "../settings";
+import type { ClientSettings } from "../settings";
 import type { LocalTransaction } from "../initiator/transaction";
 
 /** Shorter than its transaction's, so that the branch's error comes out through the callback. */
 const GRACE_MS = 3000;
 
 /** What a branch needs of its participant. */
-export interface BranchHost<Handle> {
+export interface BranchDependencies<Handle> {
   readonly name: string;
   readonly tag: string;
   readonly participantId: string;
   readonly resource: Resource<Handle>;
   readonly connection: Connection;
   readonly noVotes: NoVotes;
-  readonly finisher: Finisher;
-  readonly settings: Settings;
+  readonly phaseTwo: ParticipantPhaseTwo;
+  readonly settings: ClientSettings;
   /** The branches that have neither voted yes nor finished cleaning up. */
   readonly running: BusyMap<string, Branch<Handle>>;
 }
@@ -51,13 +51,13 @@ export class Branch<Handle> {
 
   /** `local` is the transaction, if this client began it and has yet to ask for its commit. */
   constructor(
-    private readonly host: BranchHost<Handle>,
+    private readonly deps: BranchDependencies<Handle>,
     readonly transactionId: string,
     private readonly local: LocalTransaction | undefined,
   ) {
-    this.id = formatBranchId(transactionId, host.tag, host.settings.runtime.randomToken(BRANCH_UNIQUE_LENGTH));
+    this.id = formatBranchId(transactionId, deps.tag, deps.settings.runtime.randomToken(BRANCH_UNIQUE_LENGTH));
     this.deadline = local?.deadline ?? Infinity;
-    this.grace = new GracePeriod(host.settings.runtime, GRACE_MS);
+    this.grace = new GracePeriod(deps.settings.runtime, GRACE_MS);
     local?.branchStarted();
   }
 
@@ -90,12 +90,12 @@ export class Branch<Handle> {
   /** Frees the branch's locks as soon as the resource allows. `run` rejects once the work has ended, or had its grace. */
   abort(error: UnanimError): void {
     if (this.failure || this.stage === "ended") return;
-    const { resource, finisher, settings } = this.host;
+    const { resource, phaseTwo, settings } = this.deps;
     this.voteNo(error);
     if (this.stage === "held") {
       void this.giveUp(error);
     } else if (this.stage === "working") {
-      this.earlyRollback = finisher.finish("rollback", this.id);
+      this.earlyRollback = phaseTwo.finish("rollback", this.id);
     } else if (this.stage === "beginning" || this.stage === "preparing") {
       const interrupt = async (): Promise<void> => resource.interrupt?.(this.id);
       interrupt().catch((cause: unknown) =>
@@ -105,7 +105,7 @@ export class Branch<Handle> {
   }
 
   private async perform<Value>(work: Work<Handle, Value>, holdOpen: boolean): Promise<Value> {
-    const { resource, settings, running } = this.host;
+    const { resource, settings, running } = this.deps;
     running.set(this.id, this);
     const registration = this.failure ? undefined : this.register();
     try {
@@ -130,12 +130,12 @@ export class Branch<Handle> {
 
   /** Clean-up goes on behind the caller's back. Work that may never end has had its rollback, so it is let go. */
   private stopWaiting(): never {
-    if (this.stage === "working") this.host.running.delete(this.id);
+    if (this.stage === "working") this.deps.running.delete(this.id);
     throw this.failure?.error;
   }
 
   private register(): Promise<void> {
-    const { connection, name, participantId } = this.host;
+    const { connection, name, participantId } = this.deps;
     return connection.call({ register: { branchId: this.id, resource: name, participantId } }).then(
       ({ register }) => this.registered(register),
       (error: UnanimError) => this.abort(error),
@@ -146,7 +146,7 @@ export class Branch<Handle> {
     const outcome = outcomes.fromWire(reply?.outcome);
     if (reply && outcome === "pending") {
       this.isRegistered = true;
-      this.deadline = this.host.settings.runtime.now() + reply.remainingMs;
+      this.deadline = this.deps.settings.runtime.now() + reply.remainingMs;
     } else if (reply && outcome === "aborted") {
       this.abort(abortedError(this.transactionId, reply.abort));
     } else {
@@ -156,7 +156,7 @@ export class Branch<Handle> {
   }
 
   private async prepareAndVote(): Promise<void> {
-    const { resource, connection, running, name } = this.host;
+    const { resource, connection, running, name } = this.deps;
     this.advance("preparing");
     const result = await resource.prepare(this.id, this.handle as Handle);
     if (result?.vote !== "yes" && result?.vote !== "read-only")
@@ -181,27 +181,27 @@ export class Branch<Handle> {
     if (!this.failure) this.voteNo(stage === "working" ? thrown : this.blamed(reasonOf(thrown), thrown));
     // The work may have used its handle after an early rollback, so another follows it.
     await this.earlyRollback;
-    if (stage !== "registering") await this.host.finisher.finish("rollback", this.id);
+    if (stage !== "registering") await this.deps.phaseTwo.finish("rollback", this.id);
     this.stage = "ended";
-    this.host.running.delete(this.id);
+    this.deps.running.delete(this.id);
     return this.failure?.error;
   }
 
   private voteNo(error: unknown): void {
-    const { noVotes, name } = this.host;
+    const { noVotes, name } = this.deps;
     this.failure = { error };
     this.grace.start();
     const isAbort = error instanceof TransactionAbortedError && error.transactionId === this.transactionId;
     this.local?.fail(isAbort ? error : this.blamed(reasonOf(error), error));
     // Repeated in a new session, since the coordinator may not have heard of this branch at all.
     const vote = { branchId: this.id, resource: name, vote: votes.toWire("no"), reason: reasonOf(error) };
-    if (this.isRegistered || this.local) return void this.host.connection.call({ vote }).catch(() => undefined);
+    if (this.isRegistered || this.local) return void this.deps.connection.call({ vote }).catch(() => undefined);
     const heard = noVotes.send(vote);
     // A Register that found no coordinator has used up the time that a call may wait for one.
     if (codeOf(error, "INTERNAL") !== "UNAVAILABLE") this.noVoteHeard = heard;
   }
 
   private blamed(reason: string, cause?: unknown): TransactionAbortedError {
-    return abortedError(this.transactionId, { reason, resource: this.host.name, branchId: this.id }, cause);
+    return abortedError(this.transactionId, { reason, resource: this.deps.name, branchId: this.id }, cause);
   }
 }

@@ -4,16 +4,16 @@ import type { AttachRequest, Command__Output } from "../../rpc/messages";
 import { every, pollUntil, type Timer, within } from "../../runtime";
 import { currentTransactionId, malformedId, runWithId, runWork } from "../propagation/ambient";
 import type { BranchOptions, Participant, Work } from "../api";
-import { Branch, type BranchHost } from "./branch";
+import { Branch, type BranchDependencies } from "./branch";
 import { BusyMap } from "../busy-map";
 import type { Connection, ConnectionListener } from "../connection/connection";
 import { UnanimError } from "../errors";
 import { abortedError, closedError, codeOf } from "../failures";
-import { Finisher } from "./phase-two";
+import { ParticipantPhaseTwo } from "./phase-two";
 import type { NoVotes } from "./no-votes";
 import { BRANCH_OPTIONS } from "../option-names";
 import type { Resource } from "../resource";
-import type { Settings } from "../settings";
+import type { ClientSettings } from "../settings";
 import { Sweep } from "./sweep";
 import { traced } from "../propagation/tracing";
 import type { OpenTransactions } from "../initiator/open-transactions";
@@ -22,21 +22,21 @@ export const CLOSE_WAIT_MS = 5000;
 const DETACH_WAIT_MS = 1000;
 const NOT_A_FUNCTION = "a branch's work must be a function, as in branch((db) => db.query(...))";
 
-export interface ParticipantParts<Handle> {
+export interface ParticipantDependencies<Handle> {
   readonly name: string;
   readonly participantId: string;
   readonly databaseId: string | undefined;
   readonly resource: Resource<Handle>;
   readonly connection: Connection;
   readonly noVotes: NoVotes;
-  readonly settings: Settings;
+  readonly settings: ClientSettings;
   readonly transactions: OpenTransactions;
   readonly closed: () => void;
 }
 
 /** Serves one resource: runs its branches, obeys the coordinator's commands and sweeps. */
 export class AttachedParticipant<Handle> implements Participant<Handle>, ConnectionListener {
-  private readonly host: BranchHost<Handle>;
+  private readonly branchDeps: BranchDependencies<Handle>;
   private readonly sweeps: readonly Sweep[];
   private readonly request: AttachRequest;
   private timer: Timer | undefined;
@@ -44,10 +44,10 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
   private isClosing = false;
   private closing: Promise<void> | undefined;
 
-  constructor(private readonly parts: ParticipantParts<Handle>) {
-    const { name, participantId, databaseId, resource, connection, noVotes, settings } = parts;
-    const finisher = new Finisher(parts);
-    this.host = {
+  constructor(private readonly deps: ParticipantDependencies<Handle>) {
+    const { name, participantId, databaseId, resource, connection, noVotes, settings } = deps;
+    const phaseTwo = new ParticipantPhaseTwo(deps);
+    this.branchDeps = {
       name,
       tag: resourceTag(name),
       participantId,
@@ -55,20 +55,20 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
       connection,
       noVotes,
       settings,
-      finisher,
+      phaseTwo,
       running: new BusyMap(),
     };
     // Apart, so that a listing that fails or hangs does not hold up the other.
-    this.sweeps = [new Sweep(this.host, "prepared"), new Sweep(this.host, "running")];
+    this.sweeps = [new Sweep(this.branchDeps, "prepared"), new Sweep(this.branchDeps, "running")];
     this.request = { resource: name, participantId, databaseId };
   }
 
   async start(): Promise<void> {
-    const { runtime, sweepIntervalMs } = this.host.settings;
-    await this.host.connection.call({ attach: this.request });
+    const { runtime, sweepIntervalMs } = this.branchDeps.settings;
+    await this.branchDeps.connection.call({ attach: this.request });
     if (this.isClosing) throw closedError("client");
     this.timer = every(runtime, sweepIntervalMs, () => {
-      if (this.attachWasRefused && this.host.connection.isUp) this.connected();
+      if (this.attachWasRefused && this.branchDeps.connection.isUp) this.connected();
       else this.sweep();
     });
     this.sweep();
@@ -93,8 +93,8 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
   }
 
   connected(): void {
-    const { connection, settings, name } = this.host;
-    this.host.finisher.connected();
+    const { connection, settings, name } = this.branchDeps;
+    this.branchDeps.phaseTwo.connected();
     if (this.isClosing || !this.timer) return;
     this.attachWasRefused = false;
     connection.call({ attach: this.request }).catch((error: unknown) => {
@@ -105,17 +105,17 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
   }
 
   disconnected(): void {
-    for (const branch of this.host.running.values()) branch.connectionLost();
-    this.host.finisher.disconnected();
+    for (const branch of this.branchDeps.running.values()) branch.connectionLost();
+    this.branchDeps.phaseTwo.disconnected();
   }
 
   tick(now: number): void {
-    for (const branch of this.host.running.values()) branch.tick(now);
-    this.host.finisher.tick();
+    for (const branch of this.branchDeps.running.values()) branch.tick(now);
+    this.branchDeps.phaseTwo.tick();
   }
 
   command({ action, branchId, receipt, abort }: Command__Output): void {
-    const { running, finisher } = this.host;
+    const { running, phaseTwo } = this.branchDeps;
     // The coordinator turns to a sibling once this participant has detached.
     if (this.isClosing) return;
     const branch = running.get(branchId);
@@ -124,11 +124,11 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
         // A branch that is not running has voted, and its vote has crossed this command.
         return branch?.prepareAsked();
       case "commit":
-        return void finisher.finish("commit", branchId, receipt || undefined);
+        return void phaseTwo.finish("commit", branchId, receipt || undefined);
       case "rollback":
         return branch
           ? branch.abort(abortedError(branch.transactionId, abort))
-          : void finisher.finish("rollback", branchId);
+          : void phaseTwo.finish("rollback", branchId);
       default:
         return;
     }
@@ -139,16 +139,16 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
     work: Work<Handle, Value>,
     options?: BranchOptions,
   ): Promise<Value> {
-    const { name } = this.host;
-    BRANCH_OPTIONS.check(options, this.host.settings.warn);
+    const { name } = this.branchDeps;
+    BRANCH_OPTIONS.check(options, this.branchDeps.settings.warn);
     // Each failure goes through a branch, so that it aborts the transaction even if the caller catches it.
-    const badId = !id ? noTransaction(name) : this.parts.transactions.find(id) ? undefined : malformedId(id);
+    const badId = !id ? noTransaction(name) : this.deps.transactions.find(id) ? undefined : malformedId(id);
     const transactionId = badId ? currentTransactionId() : id;
     if (transactionId === undefined) throw badId as UnanimError;
     const badWork = typeof work === "function" ? undefined : new UnanimError("INVALID_ARGUMENT", NOT_A_FUNCTION);
     const refusal = badId ?? badWork ?? (this.isClosing ? closedError("participant") : undefined);
 
-    const branch = new Branch(this.host, transactionId, this.parts.transactions.find(transactionId));
+    const branch = new Branch(this.branchDeps, transactionId, this.deps.transactions.find(transactionId));
     if (refusal) branch.abort(refusal);
     const attributes = {
       "unanim.transaction.id": transactionId,
@@ -162,22 +162,22 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
   }
 
   private sweep(): void {
-    this.host.finisher.retryRollbacks();
+    this.branchDeps.phaseTwo.retryRollbacks();
     for (const sweep of this.sweeps) void sweep.run();
   }
 
   private async shutDown(): Promise<void> {
-    const { running, finisher, connection, resource, settings } = this.host;
+    const { running, phaseTwo, connection, resource, settings } = this.branchDeps;
     this.isClosing = true;
     this.timer?.cancel();
     for (const sweep of this.sweeps) sweep.stop();
     for (const branch of running.values()) branch.abort(closedError("participant"));
-    await pollUntil(settings.runtime, CLOSE_WAIT_MS, () => running.size === 0 && !finisher.isBusy);
+    await pollUntil(settings.runtime, CLOSE_WAIT_MS, () => running.size === 0 && !phaseTwo.isBusy);
     // Asked even with no stream, to undo an attach that waits for one.
     const detached = connection.call({ detach: this.request }).catch(() => undefined);
     // Its answer shows that the votes and acknowledgements before it have arrived.
     if (connection.isUp) await within(settings.runtime, DETACH_WAIT_MS, detached);
-    this.parts.closed();
+    this.deps.closed();
     await within(settings.runtime, CLOSE_WAIT_MS, Promise.resolve(resource.close?.()));
   }
 }

@@ -6,7 +6,7 @@ import type { Connection } from "../connection/connection";
 import { HeuristicError } from "../errors";
 import { codeOf, reasonOf } from "../failures";
 import type { Resource } from "../resource";
-import type { Settings } from "../settings";
+import type { ClientSettings } from "../settings";
 
 type Action = "commit" | "rollback";
 type Completion = Parameters<typeof completions.toWire>[0];
@@ -24,16 +24,16 @@ interface Attempt {
   readonly ended: Promise<void>;
 }
 
-export interface FinisherParts {
+export interface PhaseTwoDependencies {
   readonly name: string;
   readonly participantId: string;
   readonly resource: Pick<Resource<unknown>, "commit" | "rollback">;
   readonly connection: Pick<Connection, "isUp" | "notify" | "call">;
-  readonly settings: Settings;
+  readonly settings: ClientSettings;
 }
 
 /** Phase two for one resource: applies outcomes and reports how that went. None of its promises rejects. */
-export class Finisher {
+export class ParticipantPhaseTwo {
   /** By branch. The first of each is running, and the others wait for their turn. */
   private readonly attempts = new BusyMap<string, Attempt[]>();
   /** A branch that never prepared is in no sweep's list, so a failed rollback is remembered here. */
@@ -42,8 +42,8 @@ export class Finisher {
   private readonly failedCommits = new Set<string>();
   private readonly acknowledgements: Acknowledgements;
 
-  constructor(private readonly parts: FinisherParts) {
-    this.acknowledgements = new Acknowledgements(parts.connection);
+  constructor(private readonly deps: PhaseTwoDependencies) {
+    this.acknowledgements = new Acknowledgements(deps.connection);
   }
 
   get isBusy(): boolean {
@@ -86,7 +86,7 @@ export class Finisher {
       ...[...this.failedRollbacks].map((branchId) => ({ action: "rollback" as const, branchId })),
     ];
     for (const order of orders.filter(({ isForgotten }) => !isForgotten))
-      this.parts.connection.notify({ acknowledge: this.acknowledgement(order, "under-way") });
+      this.deps.connection.notify({ acknowledge: this.acknowledgement(order, "under-way") });
   }
 
   disconnected(): void {
@@ -112,7 +112,7 @@ export class Finisher {
   }
 
   private async carryOut(order: Order, queue: readonly Attempt[]): Promise<void> {
-    const { resource } = this.parts;
+    const { resource } = this.deps;
     const { action, branchId, receipt } = order;
     try {
       await (action === "commit" ? resource.commit(branchId, receipt) : resource.rollback(branchId));
@@ -131,7 +131,7 @@ export class Finisher {
   }
 
   private failed(order: Order, error: unknown): void {
-    const { name, connection, settings } = this.parts;
+    const { name, connection, settings } = this.deps;
     const { action, branchId } = order;
     settings.report("RESOURCE_FAILED", `the ${action} of ${branchId} in ${name} will be retried`, error);
     if (order.isForgotten) return;
@@ -140,7 +140,7 @@ export class Finisher {
   }
 
   private endedTheOtherWay(order: Order, error: unknown): void {
-    const { name, connection, settings } = this.parts;
+    const { name, connection, settings } = this.deps;
     const { branchId } = order;
     this.ended(order);
     if (order.isForgotten) return;
@@ -152,7 +152,7 @@ export class Finisher {
   }
 
   private acknowledgement({ action, branchId }: Order, how: Completion, detail?: string): AcknowledgeRequest {
-    const { name: resource, participantId } = this.parts;
+    const { name: resource, participantId } = this.deps;
     const completion = completions.toWire(how);
     return { branchId, resource, participantId, action: actions.toWire(action), completion, detail };
   }

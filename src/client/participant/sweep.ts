@@ -1,6 +1,6 @@
 import { parseBranchId } from "../../protocol/ids/format";
 import { outcomes } from "../../rpc/enums";
-import type { BranchHost } from "./branch";
+import type { BranchDependencies } from "./branch";
 import { codeOf } from "../failures";
 
 const QUESTIONS_AT_ONCE = 500;
@@ -13,7 +13,7 @@ export class Sweep {
 
   /** "running" sweeps the unprepared branches of other processes, which may be frozen and holding locks. */
   constructor(
-    private readonly host: BranchHost<unknown>,
+    private readonly deps: BranchDependencies<unknown>,
     private readonly kind: "prepared" | "running",
   ) {}
 
@@ -21,7 +21,7 @@ export class Sweep {
   async run(): Promise<void> {
     if (this.state === "running") this.state = "wanted again";
     if (this.state !== "idle") return;
-    const { connection, settings, name } = this.host;
+    const { connection, settings, name } = this.deps;
     this.state = "running";
     try {
       if (connection.isUp) await this.sweep();
@@ -47,7 +47,7 @@ export class Sweep {
   }
 
   private async sweep(): Promise<void> {
-    const own = (await this.list()).filter((id) => parseBranchId(id)?.resourceTag === this.host.tag);
+    const own = (await this.list()).filter((id) => parseBranchId(id)?.resourceTag === this.deps.tag);
     this.unknown = new Set(own.filter((id) => this.unknown.has(id)));
     for (let start = 0; start < own.length && !this.isStopped(); start += QUESTIONS_AT_ONCE) {
       await Promise.all(own.slice(start, start + QUESTIONS_AT_ONCE).map((id) => this.settle(id)));
@@ -55,13 +55,13 @@ export class Sweep {
   }
 
   private async list(): Promise<string[]> {
-    const { resource, finisher } = this.host;
-    if (this.kind === "prepared") return finisher.listPrepared(() => resource.recover());
+    const { resource, phaseTwo } = this.deps;
+    if (this.kind === "prepared") return phaseTwo.listPrepared(() => resource.recover());
     return (await resource.listRunning?.()) ?? [];
   }
 
   private async settle(branchId: string): Promise<void> {
-    const { connection, finisher, running, settings, name } = this.host;
+    const { connection, phaseTwo, running, settings, name } = this.deps;
     const isPrepared = this.kind === "prepared";
     // Naming the resource tells the coordinator that the branch is prepared there.
     const getOutcome = { id: branchId, resource: isPrepared ? name : undefined };
@@ -70,12 +70,12 @@ export class Sweep {
     if (this.isStopped() || running.get(branchId)) return;
     switch (outcomes.fromWire(reply?.outcome)) {
       case "committed":
-        if (isPrepared) void finisher.finish("commit", branchId, reply?.receipt || undefined);
+        if (isPrepared) void phaseTwo.finish("commit", branchId, reply?.receipt || undefined);
         return;
       case "aborted":
-        return void finisher.finish("rollback", branchId);
+        return void phaseTwo.finish("rollback", branchId);
       case "forgotten":
-        return finisher.rollBackForgotten(branchId);
+        return phaseTwo.rollBackForgotten(branchId);
       case "unknown":
         if (!isPrepared || this.unknown.has(branchId)) return;
         this.unknown.add(branchId);

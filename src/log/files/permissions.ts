@@ -16,7 +16,7 @@ import { dirname, join } from "node:path";
 
 const { O_CREAT, O_NOFOLLOW, O_WRONLY, R_OK, W_OK, X_OK } = constants;
 
-export function codeOf(error: unknown): string {
+export function systemErrorCode(error: unknown): string {
   return String((error as { code?: unknown } | null)?.code);
 }
 
@@ -68,7 +68,7 @@ export function createForDirectoryOwner(path: string): void {
   try {
     descriptor = openSync(path, "wx", 0o644);
   } catch (error) {
-    if (codeOf(error) !== "EEXIST") throw error;
+    if (systemErrorCode(error) !== "EEXIST") throw error;
     return refuseLinkAsRoot(path);
   }
   try {
@@ -97,7 +97,7 @@ export function writeWholeFile(path: string, text: string): void {
 
 /** For an error that permissions or a read-only mount caused: what is in the way, and the remedy. */
 export function explainDenial(error: unknown): string | undefined {
-  const code = codeOf(error);
+  const code = systemErrorCode(error);
   if (code === "EROFS") return "Its file system is mounted read-only. Mount it for writing, then try again.";
   const path = (error as { path?: unknown } | null)?.path;
   if ((code !== "EACCES" && code !== "EPERM") || typeof path !== "string" || !process.geteuid) return undefined;

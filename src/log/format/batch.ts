@@ -7,7 +7,7 @@ import { PageBuilder, POSITION_BYTES, type RowCipher, type RowKind, type RowRefe
 
 const HEADER_BYTES = 16;
 
-export interface BatchParts {
+export interface BatchSections {
   /** Null in the batch that creates the log. */
   readonly previousHeadBytes: Buffer | null;
   readonly headBytes: Buffer;
@@ -16,13 +16,13 @@ export interface BatchParts {
   readonly removed: readonly number[];
 }
 
-export interface Batch extends BatchParts {
+export interface Batch extends BatchSections {
   /** The whole batch, checksummed. */
   readonly bytes: Buffer;
   readonly head: Head;
 }
 
-function encodeBatch({ previousHeadBytes, headBytes, added, removed }: BatchParts): Buffer {
+function encodeBatch({ previousHeadBytes, headBytes, added, removed }: BatchSections): Buffer {
   const sections = [previousHeadBytes ?? Buffer.alloc(0), headBytes, added];
   const sectionBytes = sections.reduce((sum, section) => sum + section.length, 0);
   // Not from the shared pool: a message to a worker copies all the memory behind a buffer.
@@ -37,7 +37,7 @@ function encodeBatch({ previousHeadBytes, headBytes, added, removed }: BatchPart
   return bytes;
 }
 
-export function splitBatch(encoded: Uint8Array): BatchParts {
+export function splitBatch(encoded: Uint8Array): BatchSections {
   const bytes = asBuffer(encoded);
   if (bytes.length < HEADER_BYTES || bytes.readUInt32BE() !== crc32(bytes.subarray(4))) {
     throw damaged("a batch fails its checksum");

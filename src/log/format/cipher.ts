@@ -2,7 +2,7 @@ import { createCipheriv, createDecipheriv, createHash, createHmac, createSecretK
 import type { Runtime } from "../../runtime";
 import { damaged, LogError } from "../errors";
 import type { Head } from "./head";
-import { POSITION_BYTES, type Row, type RowCipher, type RowKind } from "./rows";
+import { POSITION_BYTES, type LogRow, type RowCipher, type RowKind } from "./rows";
 
 export const KEY_BYTES = 32;
 const SALT_BYTES = 16;
@@ -51,7 +51,7 @@ class GcmCipher implements RowCipher {
     return Buffer.concat([this.salt, cipher.update(content), cipher.final(), cipher.getAuthTag()]);
   }
 
-  decrypt({ position, kind, content }: Row): Buffer {
+  decrypt({ position, kind, content }: LogRow): Buffer {
     try {
       const key = this.keyFor(content.toString("hex", 0, SALT_BYTES));
       const decipher = createDecipheriv("aes-256-gcm", key, nonceOf(position, kind), { authTagLength: TAG_BYTES });

@@ -1,13 +1,13 @@
 import { damaged } from "../errors";
 import { decodeHead, type Head } from "./head";
-import { eventOf, History } from "./epoch-history";
+import { eventOf, EpochHistory } from "./epoch-history";
 import { Notes } from "./notes";
-import { checkRow, openRow, type Row, type RowCipher, RowKind, splitPage } from "./rows";
+import { checkRow, openRow, type LogRow, type RowCipher, RowKind, splitPage } from "./rows";
 import type { LogStore, Snapshot, StoreView } from "../store";
 
 export interface CheckedPage {
   readonly bytes: Uint8Array;
-  readonly rows: readonly Row[];
+  readonly rows: readonly LogRow[];
 }
 
 /** Checks that a run of pages is exactly the log that a head describes. */
@@ -16,7 +16,7 @@ export class Audit {
   private rowCount = 0;
   private lastPosition = 0;
 
-  check(page: Uint8Array): Row[] {
+  check(page: Uint8Array): LogRow[] {
     const rows = splitPage(page).map(checkRow);
     for (const { position, checksum } of rows) {
       if (position <= this.lastPosition) throw damaged(`the record at position ${position} is out of order`);
@@ -63,7 +63,7 @@ export async function withView<T>(store: LogStore, use: (view: StoreView) => Pro
 }
 
 export interface Contents {
-  readonly history: History;
+  readonly history: EpochHistory;
   readonly notes: Notes;
   readonly recordCount: number;
 }
@@ -72,9 +72,9 @@ export interface Contents {
 export async function readContents(
   view: StoreView,
   cipher: RowCipher | null | "no-key",
-  onRecord?: (type: string, bytes: Buffer, row: Row) => void,
+  onRecord?: (type: string, bytes: Buffer, row: LogRow) => void,
 ): Promise<Contents> {
-  const history = new History();
+  const history = new EpochHistory();
   const notes = new Notes();
   let recordCount = 0;
   for await (const { rows } of readPages(view)) {

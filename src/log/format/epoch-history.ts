@@ -3,7 +3,7 @@
 import type { BatchBuilder } from "./batch";
 import { damaged } from "../errors";
 import { type Head, parseObject } from "./head";
-import { openRow, type Row, RowKind } from "./rows";
+import { openRow, type LogRow, RowKind } from "./rows";
 
 /** One period in which one process owned the log. */
 export interface Epoch {
@@ -36,7 +36,7 @@ export function addEvent(builder: BatchBuilder, { event, ...fields }: HistoryEve
   builder.add(RowKind.history, event, Buffer.from(JSON.stringify(fields)));
 }
 
-export function eventOf(row: Row): HistoryEvent {
+export function eventOf(row: LogRow): HistoryEvent {
   const { name, value } = openRow(row, null);
   const what = `the history record at position ${row.position}`;
   if (name !== "epoch" && name !== "incomplete" && name !== "hand-over") throw damaged(`${what} is of no known kind`);
@@ -53,7 +53,7 @@ export function descendsFrom(head: Moment, epochs: readonly Epoch[], earlier: Mo
   return head.identity === earlier.identity && epoch?.id === earlier.epochId && earlier.sequence <= lastSequence;
 }
 
-export class History {
+export class EpochHistory {
   readonly epochs: Epoch[] = [];
   /** Set from a hand-over until the next epoch. */
   handOver: HandOver | null = null;

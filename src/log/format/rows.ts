@@ -23,14 +23,14 @@ export interface RowReference {
 }
 
 /** A row whose checksum was right. Its content may still be encrypted. */
-export interface Row extends RowReference {
+export interface LogRow extends RowReference {
   readonly kind: RowKind;
   readonly content: Buffer;
 }
 
 export interface RowCipher {
   encrypt(position: number, kind: RowKind, content: Buffer): Buffer;
-  decrypt(row: Row): Buffer;
+  decrypt(row: LogRow): Buffer;
 }
 
 /** Starting from the position makes a row that turns up in the wrong place fail its checksum. */
@@ -104,7 +104,7 @@ export function splitPage(page: Uint8Array): StoredRow[] {
   return rows;
 }
 
-export function checkRow({ position, body }: StoredRow): Row {
+export function checkRow({ position, body }: StoredRow): LogRow {
   const checksum = checksumOf(position, body.subarray(CHECKSUM_BYTES));
   if (body.length <= CHECKSUM_BYTES || body.readUInt32BE() !== checksum) {
     throw damaged(`the record at position ${position} fails its checksum`);
@@ -117,7 +117,7 @@ export function checkRow({ position, body }: StoredRow): Row {
 }
 
 /** The name is a record's type or a note's key. */
-export function openRow(row: Row, cipher: RowCipher | null): { name: string; value: Buffer } {
+export function openRow(row: LogRow, cipher: RowCipher | null): { name: string; value: Buffer } {
   const content = cipher && row.kind !== RowKind.history ? cipher.decrypt(row) : row.content;
   const nameEnd = content.length < 2 ? Infinity : 2 + content.readUInt16BE();
   if (nameEnd > content.length) throw damaged(`the record at position ${row.position} is cut short`);

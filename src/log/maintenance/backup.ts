@@ -3,7 +3,7 @@ import { readPages } from "../format/contents";
 import { newCopyId } from "../writer/epoch-start";
 import { LogError } from "../errors";
 import { decodeCopyState, decodeHead } from "../format/head";
-import { inspect, type LogInfo } from "../inspection";
+import { inspectLog, type LogInfo } from "../inspection";
 import { BACKUP_OPTIONS } from "../option-names";
 import { Replica } from "../replica";
 import { createLogIn } from "../sqlite/new-log";
@@ -66,7 +66,7 @@ export async function writeBackup(view: Snapshot, directory: string, options: Ba
   }
   return createLogIn(directory, async (store) => {
     await copyAsBackup(view, store, options);
-    const info = await withSqliteStore(directory, { readOnly: true }, (written) => inspect(written));
+    const info = await withSqliteStore(directory, { readOnly: true }, (written) => inspectLog(written));
     if (options.signal?.aborted) throw cancelled();
     return info;
   });

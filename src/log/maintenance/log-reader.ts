@@ -4,7 +4,7 @@ import { cipherFor, requireKey } from "../format/cipher";
 import { withView } from "../format/contents";
 import { noLog } from "../errors";
 import { decodeHead, type Head } from "../format/head";
-import { inspect, type LogInfo, type LogRecord, type ScanOptions, scanRecords } from "../inspection";
+import { inspectLog, type LogInfo, type LogRecord, type ScanOptions, scanRecords } from "../inspection";
 import { READER_OPTIONS } from "../option-names";
 import { openSqliteStore } from "../sqlite/sqlite-store";
 import type { LogStore } from "../store";
@@ -46,7 +46,7 @@ export class LogReader {
 
   /** Checks every row, and describes the log. Rejects with "damaged" if anything is amiss. */
   verify(): Promise<LogInfo> {
-    return inspect(this.store, this.key);
+    return inspectLog(this.store, this.key);
   }
 
   /** The live records, in the order in which they were stored. */

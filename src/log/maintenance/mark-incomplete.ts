@@ -2,7 +2,7 @@ import { systemRuntime } from "../../runtime";
 import { acceptingLoss } from "../archive/forks";
 import { requireServable, startEpoch } from "../writer/epoch-start";
 import { decodeCopyState } from "../format/head";
-import { inspect, type LogInfo } from "../inspection";
+import { inspectLog, type LogInfo } from "../inspection";
 import { MARK_OPTIONS } from "../option-names";
 import { requirePositive } from "../options";
 import { withSqliteStore } from "../sqlite/sqlite-store";
@@ -15,13 +15,13 @@ export interface MarkIncompleteOptions {
 }
 
 export async function markStoreIncomplete(store: LogStore, fromEpoch: number | undefined): Promise<LogInfo> {
-  const { epochs } = await inspect(store);
+  const { epochs } = await inspectLog(store);
   requirePositive("The first epoch to mark", fromEpoch, epochs.length);
   const state = (await store.readState()) as StoreState;
   requireServable(store, state);
   const copy = acceptingLoss(decodeCopyState(state.copy), epochs.length + 1);
   await startEpoch(store, { runtime: systemRuntime, maintenance: true, copy, markIncomplete: fromEpoch ?? "last" });
-  return inspect(store);
+  return inspectLog(store);
 }
 
 /** Records, for good, that a stopped log has gone back in time and may lack records. It needs no key. */

@@ -7,7 +7,7 @@ import { resolveDirectory } from "../files/directories";
 import { addEpoch, nextEpochOf, requireServable } from "../writer/epoch-start";
 import { LogError } from "../errors";
 import { decodeHead, type Head } from "../format/head";
-import { inspect, type LogInfo } from "../inspection";
+import { inspectLog, type LogInfo } from "../inspection";
 import { REKEY_OPTIONS } from "../option-names";
 import { openRow, PageBuilder } from "../format/rows";
 import { sizeOf, WAL_FILE } from "../sqlite/files";
@@ -62,7 +62,7 @@ export async function rekeyStore(store: LogStore, keys: Keys): Promise<LogInfo> 
     if (head.keyCheck !== keyCheckOf(newKey, head.identity)) await rewrite(store, view, head, keys);
   });
   await store.checkpoint();
-  return inspect(store, newKey);
+  return inspectLog(store, newKey);
 }
 
 /** Encrypts a stopped log, changes its key or decrypts it. */

@@ -5,7 +5,7 @@ import { withView } from "../format/contents";
 import { resolveDirectory } from "../files/directories";
 import { newCopyId, startEpoch } from "../writer/epoch-start";
 import { asLogError, LogError } from "../errors";
-import { inspect, type LogInfo } from "../inspection";
+import { inspectLog, type LogInfo } from "../inspection";
 import { RESTORE_OPTIONS } from "../option-names";
 import { Replica } from "../replica";
 import { refuseDeposed, successorMayLive } from "./retired-copy";
@@ -83,7 +83,7 @@ export async function restoreLog(options: RestoreOptions): Promise<RestoreReport
           : await rollForward(replica, archive, options).catch((error) => Promise.reject(asLogError(error, archive)));
       await finishRestore(store, systemRuntime, isComplete);
       await store.checkpoint();
-      return { ...(await inspect(store)), rolledForward };
+      return { ...(await inspectLog(store)), rolledForward };
     });
   });
 }

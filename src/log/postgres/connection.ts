@@ -54,7 +54,7 @@ export function isLockTimeout(error: unknown): boolean {
 }
 
 /** One session, opened on first use. Statements take turns, and each settles in bounded time. */
-export class Connection {
+export class LogConnection {
   private client: Client | undefined;
   private turn: Promise<unknown> = Promise.resolve();
   private warning: string | undefined;

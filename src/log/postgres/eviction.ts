@@ -1,7 +1,7 @@
 // A server that is frozen or cut off can hold a row's lock for as long as its session lasts, even within a single
 // statement: the database has run it, and waits for the message that ends it. So its successor ends that session.
 import type { QueryResultRow } from "pg";
-import { type Connection, isLockTimeout, type Statement } from "./connection";
+import { type LogConnection, isLockTimeout, type Statement } from "./connection";
 
 const MAX_ATTEMPTS = 5;
 
@@ -27,7 +27,7 @@ export interface Claim {
 
 /** Runs a statement that locks the log's row in a table. If the lease entitles it to, it evicts whoever is in the way. */
 export async function queryEvicting<Row extends QueryResultRow>(
-  connection: Connection,
+  connection: LogConnection,
   table: keyof typeof EVICTIONS,
   { name, holder }: Claim,
   statement: Statement,

@@ -1,7 +1,7 @@
 import { every, systemRuntime } from "../../runtime";
 import { LogError } from "../errors";
 import type { LogStore } from "../store";
-import { Connection } from "./connection";
+import { LogConnection } from "./connection";
 import type { PostgresPlace } from "./place";
 import { PostgresLease } from "./postgres-lease";
 import { PostgresStore } from "./postgres-store";
@@ -16,7 +16,7 @@ export type PostgresAccess = "read" | "write" | "create";
 /** Checks the database and its schema, and with "create" makes whatever the log lacks. */
 export async function preparePlace(place: PostgresPlace, access: PostgresAccess): Promise<void> {
   const options = { place, timeoutMs: SETUP_TIMEOUT_MS, readOnly: access === "read", checksPooler: true };
-  const connection = new Connection(options, "one-session");
+  const connection = new LogConnection(options, "one-session");
   try {
     if (access !== "create" && !(await isRegistered(connection, place))) {
       throw new LogError("no-log", `There is no log in ${place.location}. Check the URL and the log's name.`);

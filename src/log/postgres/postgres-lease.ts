@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import { LogError } from "../errors";
 import { requireLogId } from "../expected-log";
 import type { Lease, LeaseState, Notice } from "../lease";
-import { Connection, type Statement } from "./connection";
+import { LogConnection, type Statement } from "./connection";
 import { type Claim, queryEvicting } from "./eviction";
 import type { PostgresPlace } from "./place";
 import { DURABLY } from "./statements";
@@ -35,7 +35,7 @@ const RELEASE = `
 export class PostgresLease implements Lease, Claim {
   readonly name: string;
   readonly holder = randomUUID();
-  private readonly connection: Connection;
+  private readonly connection: LogConnection;
 
   constructor(
     private readonly place: PostgresPlace,
@@ -44,7 +44,7 @@ export class PostgresLease implements Lease, Claim {
     private readonly expectLog?: string,
   ) {
     this.name = place.name;
-    this.connection = new Connection({ place, timeoutMs: durationMs }, "reconnects");
+    this.connection = new LogConnection({ place, timeoutMs: durationMs }, "reconnects");
   }
 
   async read(): Promise<LeaseState> {

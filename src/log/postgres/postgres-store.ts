@@ -4,7 +4,7 @@ import { fenced, LogError } from "../errors";
 import { asBuffer } from "../format/head";
 import { PageBuilder, type StoredRow } from "../format/rows";
 import type { LogStore, Space, StoreState, StoreView } from "../store";
-import { Connection, type ConnectionOptions, type Statement } from "./connection";
+import { LogConnection, type ConnectionOptions, type Statement } from "./connection";
 import { type Claim, queryEvicting } from "./eviction";
 import * as sql from "./statements";
 
@@ -21,8 +21,8 @@ export interface PostgresStoreOptions extends ConnectionOptions {
 export class PostgresStore implements LogStore {
   readonly location: string;
   private readonly name: string;
-  private readonly main: Connection;
-  private readonly sessions = new Set<Connection>();
+  private readonly main: LogConnection;
+  private readonly sessions = new Set<LogConnection>();
   private rowsSinceVacuum = 0;
   private vacuuming = false;
   private closed: Promise<void> | undefined;
@@ -30,7 +30,7 @@ export class PostgresStore implements LogStore {
   constructor(private readonly options: PostgresStoreOptions) {
     this.location = options.place.location;
     this.name = options.place.name;
-    this.main = new Connection(options, "reconnects");
+    this.main = new LogConnection(options, "reconnects");
   }
 
   async readState(): Promise<StoreState | null> {
@@ -132,14 +132,14 @@ export class PostgresStore implements LogStore {
     this.endSession(session);
   }
 
-  private openSession(timeoutMs = this.options.timeoutMs): Connection {
-    const session = new Connection({ ...this.options, timeoutMs }, "one-session");
+  private openSession(timeoutMs = this.options.timeoutMs): LogConnection {
+    const session = new LogConnection({ ...this.options, timeoutMs }, "one-session");
     if (this.closed) session.close();
     else this.sessions.add(session);
     return session;
   }
 
-  private endSession(session: Connection): void {
+  private endSession(session: LogConnection): void {
     this.sessions.delete(session);
     session.close();
   }

@@ -1,5 +1,5 @@
 import { LogError } from "../errors";
-import type { Connection } from "./connection";
+import type { LogConnection } from "./connection";
 import type { PostgresPlace } from "./place";
 
 /** "UNAN": the advisory lock under which the schema is changed. */
@@ -27,7 +27,7 @@ const MIGRATIONS = [
 ];
 
 /** 0 where there is no schema yet. A newer one is refused untouched. */
-async function readVersion(connection: Connection, place: PostgresPlace): Promise<number> {
+async function readVersion(connection: LogConnection, place: PostgresPlace): Promise<number> {
   const tables = await connection.query("SELECT FROM pg_tables WHERE schemaname = 'unanim' AND tablename = 'version'");
   if (tables.length === 0) return 0;
   const [row] = await connection.query<{ version: number }>("SELECT version FROM unanim.version");
@@ -38,13 +38,13 @@ async function readVersion(connection: Connection, place: PostgresPlace): Promis
 }
 
 /** Whether the log has its rows, with or without anything written to it. */
-export async function isRegistered(connection: Connection, place: PostgresPlace): Promise<boolean> {
+export async function isRegistered(connection: LogConnection, place: PostgresPlace): Promise<boolean> {
   if ((await readVersion(connection, place)) === 0) return false;
   return (await connection.query("SELECT FROM unanim.logs WHERE name = $1", [place.name])).length > 0;
 }
 
 /** Creates whatever is missing. Any number of servers may do so at once. It needs a session of its own. */
-export async function register(connection: Connection, place: PostgresPlace): Promise<void> {
+export async function register(connection: LogConnection, place: PostgresPlace): Promise<void> {
   if ((await readVersion(connection, place)) === MIGRATIONS.length && (await isRegistered(connection, place))) return;
   await connection.query("SET lock_timeout = 0");
   await connection.query("SELECT pg_advisory_lock($1)", [SCHEMA_LOCK]);

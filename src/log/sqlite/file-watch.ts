@@ -1,7 +1,7 @@
 import { type BigIntStats, closeSync, openSync, readSync, statSync, truncateSync } from "node:fs";
 import { join } from "node:path";
 import { statHeldFile, tamperedWith } from "../files/tampering";
-import { DATABASE_FILE, LOCK_FILE, SHARED_MEMORY_FILE, WAL_FILE, WITNESS_FILE } from "./files";
+import { DATABASE_FILE, LOCK_FILE, SHARED_MEMORY_FILE, WAL_FILE, WRITE_COUNTER_FILE } from "./files";
 
 const WAL_HEADER_BYTES = 32;
 const FRAME_HEADER_BYTES = 24;
@@ -33,7 +33,7 @@ export class FileWatch {
   }
 
   addWitness(): void {
-    this.add(WITNESS_FILE);
+    this.add(WRITE_COUNTER_FILE);
   }
 
   /** For when the log has written nothing since the last look. False if the contents need checking. */

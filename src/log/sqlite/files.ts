@@ -8,12 +8,12 @@ export const DRAFT_FILE = "log.db.new";
 export const WAL_FILE = "log.db-wal";
 export const SHARED_MEMORY_FILE = "log.db-shm";
 export const LOCK_FILE = "log.lock";
-export const WITNESS_FILE = "log.witness";
+export const WRITE_COUNTER_FILE = "log.witness";
 export const LOSS_NOTE_FILE = "log.lost";
 export const NOTICE_FILE = "DO-NOT-TOUCH.txt";
 
 /** The files that whoever opens the log must be able to use. */
-export const OPENED_FILES = [DATABASE_FILE, WAL_FILE, SHARED_MEMORY_FILE, WITNESS_FILE];
+export const OPENED_FILES = [DATABASE_FILE, WAL_FILE, SHARED_MEMORY_FILE, WRITE_COUNTER_FILE];
 
 const NOTICE = `This directory holds a Unanim transaction log: the only record of which transactions must commit.
 
@@ -37,7 +37,7 @@ export function holdsLog(directory: string): boolean {
     if (sizeOf(database) === 0) throw damaged(`${database} is empty`);
     return true;
   }
-  const leftOver = [WAL_FILE, WITNESS_FILE, NOTICE_FILE].find((name) => exists(join(directory, name)));
+  const leftOver = [WAL_FILE, WRITE_COUNTER_FILE, NOTICE_FILE].find((name) => exists(join(directory, name)));
   if (leftOver) throw damaged(`${database} is missing, although ${leftOver} shows that there was a log`);
   return false;
 }

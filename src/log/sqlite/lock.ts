@@ -3,7 +3,7 @@
 import Database from "better-sqlite3";
 import { join } from "node:path";
 import { LogError } from "../errors";
-import { codeOf, createForDirectoryOwner, exists, requireAccess } from "../files/permissions";
+import { systemErrorCode, createForDirectoryOwner, exists, requireAccess } from "../files/permissions";
 import { LOCK_FILE } from "./files";
 
 /** Long enough to sit out another process's `isLocked`. */
@@ -20,13 +20,13 @@ export function takeLock(directory: string): { close(): void } {
     return lock;
   } catch (error) {
     lock.close();
-    if (codeOf(error) === "SQLITE_NOTADB") {
+    if (systemErrorCode(error) === "SQLITE_NOTADB") {
       throw new LogError(
         "damaged",
         `${path} should be empty. Make sure that nothing uses the log, and delete that file.`,
       );
     }
-    if (codeOf(error) !== "SQLITE_BUSY") throw error;
+    if (systemErrorCode(error) !== "SQLITE_BUSY") throw error;
     throw new LogError("locked", `The log in ${directory} is in use by another writer. Stop that one first.`);
   }
 }
@@ -40,7 +40,7 @@ export function isLocked(directory: string): boolean {
     lock.pragma("schema_version");
     return false;
   } catch (error) {
-    return codeOf(error) === "SQLITE_BUSY";
+    return systemErrorCode(error) === "SQLITE_BUSY";
   } finally {
     lock.close();
   }

@@ -13,7 +13,7 @@ import { DATABASE_FILE, DRAFT_FILE, holdsLog, OPENED_FILES, sizeOf, WAL_FILE, wr
 import { isLocked, takeLock } from "./lock";
 import { leaveLossNote, notedWrites, refuseNewLogAfterLoss, removeLossNotes } from "./loss-note";
 import { Tables } from "./tables";
-import { readWitness, Witness } from "./write-counter";
+import { readWriteCounter, WriteCounter } from "./write-counter";
 
 export interface Access {
   /** Takes no lock and changes no file. */
@@ -29,7 +29,7 @@ export class LogDirectory {
   private databasePath: string;
   private tables: Tables | null = null;
   private lock: { close(): void } | null = null;
-  private witness: Witness | null = null;
+  private writeCounter: WriteCounter | null = null;
   private watch: FileWatch | null = null;
   /** Set for good once someone else has changed the files. */
   private loss: LogError | null = null;
@@ -58,7 +58,7 @@ export class LogDirectory {
     }
     // SQLite would only say that it cannot open a file, or would open it for reading and fail later.
     requireAccess(directory, OPENED_FILES, access.readOnly ? "read" : "write");
-    const witnessed = readWitness(directory);
+    const witnessed = readWriteCounter(directory);
     if (access.readOnly && !isLocked(directory)) this.usePrivateCopy();
     // Closing a connection that may write folds the write-ahead file in. A log that is refused must stay as it was.
     const mayFold = !access.readOnly && !exists(join(directory, WAL_FILE));
@@ -145,14 +145,14 @@ export class LogDirectory {
     tables.transaction("COMMIT");
     this.written = { writes: writeCount, copy: copy ?? (this.written?.copy as Uint8Array) };
     if (tables.access === "create") this.publish(tables);
-    if (!this.witness) {
+    if (!this.writeCounter) {
       writeNotice(this.directory);
-      this.witness = new Witness(this.directory);
+      this.writeCounter = new WriteCounter(this.directory);
       this.watch?.addWitness();
       removeLossNotes(this.directory);
       syncDirectory(this.directory);
     }
-    this.witness.note(writeCount);
+    this.writeCounter.note(writeCount);
   }
 
   rollBack(): void {
@@ -176,7 +176,7 @@ export class LogDirectory {
     if (this.loss) this.leaveLossNote("inside");
     this.closeDatabase();
     this.watch?.close();
-    this.witness?.close();
+    this.writeCounter?.close();
     this.lock?.close();
     if (this.privateCopy) rmSync(this.privateCopy.directory, { recursive: true, force: true });
   }

@@ -5,7 +5,7 @@ import { readFileSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { createDirectory, syncDirectory } from "../files/directories";
 import { LogError } from "../errors";
-import { codeOf, exists, writeWholeFile } from "../files/permissions";
+import { systemErrorCode, exists, writeWholeFile } from "../files/permissions";
 import { LOSS_NOTE_FILE } from "./files";
 
 export interface LossNote {
@@ -23,7 +23,7 @@ function readNote(path: string): LossNote | undefined {
     return typeof note.copyId === "string" && typeof note.writes === "number" ? (note as LossNote) : undefined;
   } catch (error) {
     // A note that cannot be read may be all that stands between a lost log and a new one.
-    if (["EACCES", "EPERM", "EIO"].includes(codeOf(error))) throw error;
+    if (["EACCES", "EPERM", "EIO"].includes(systemErrorCode(error))) throw error;
     return undefined;
   }
 }

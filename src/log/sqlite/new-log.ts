@@ -4,7 +4,7 @@ import { createDirectory, resolveDirectory } from "../files/directories";
 import { asLogError, LogError } from "../errors";
 import { exists } from "../files/permissions";
 import type { LogStore } from "../store";
-import { DATABASE_FILE, DRAFT_FILE, LOCK_FILE, LOSS_NOTE_FILE, NOTICE_FILE, WITNESS_FILE } from "./files";
+import { DATABASE_FILE, DRAFT_FILE, LOCK_FILE, LOSS_NOTE_FILE, NOTICE_FILE, WRITE_COUNTER_FILE } from "./files";
 import { openSqliteStore } from "./sqlite-store";
 
 function occupied(directory: string): LogError {
@@ -20,7 +20,7 @@ function requireEmpty(directory: string): void {
 
 function removeLog(directory: string, topmostCreated: string | undefined): void {
   for (const name of readdirSync(directory)) {
-    const isOurs = name.startsWith(DATABASE_FILE) || [LOCK_FILE, NOTICE_FILE, WITNESS_FILE].includes(name);
+    const isOurs = name.startsWith(DATABASE_FILE) || [LOCK_FILE, NOTICE_FILE, WRITE_COUNTER_FILE].includes(name);
     if (isOurs) rmSync(join(directory, name));
   }
   if (topmostCreated === undefined) return;

@@ -1,7 +1,7 @@
 import { parentPort, workerData } from "node:worker_threads";
 import { messageOf } from "../../text";
 import { asLogError, damaged, type LogError, type LogErrorCode } from "../errors";
-import { codeOf } from "../files/permissions";
+import { systemErrorCode } from "../files/permissions";
 import { IDLE_CHECK_MS } from "../files/tampering";
 import { type Access, LogDirectory } from "./log-directory";
 
@@ -32,7 +32,7 @@ function watchFiles(): void {
 
 function explain(error: unknown): LogError {
   // The SQL is fixed, so a plain SQLITE_ERROR means that the schema is not what was written.
-  const isDamage = /^SQLITE_(CORRUPT|NOTADB|ERROR|CONSTRAINT)/.test(codeOf(error));
+  const isDamage = /^SQLITE_(CORRUPT|NOTADB|ERROR|CONSTRAINT)/.test(systemErrorCode(error));
   return isDamage ? damaged(`SQLite says of ${directory}: ${messageOf(error)}`) : asLogError(error, directory);
 }
 

@@ -5,25 +5,25 @@ import { closeSync, readFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { crc32 } from "node:zlib";
 import { exists, openForWriting } from "../files/permissions";
-import { WITNESS_FILE } from "./files";
+import { WRITE_COUNTER_FILE } from "./files";
 
 const COUNT_BYTES = 6;
 const WITNESS_BYTES = COUNT_BYTES + 4;
 
-export function readWitness(directory: string): number {
-  const path = join(directory, WITNESS_FILE);
+export function readWriteCounter(directory: string): number {
+  const path = join(directory, WRITE_COUNTER_FILE);
   const bytes = exists(path) ? readFileSync(path) : Buffer.alloc(0);
   const sound =
     bytes.length >= WITNESS_BYTES && bytes.readUInt32BE(COUNT_BYTES) === crc32(bytes.subarray(0, COUNT_BYTES));
   return sound ? bytes.readUIntBE(0, COUNT_BYTES) : 0;
 }
 
-export class Witness {
+export class WriteCounter {
   private readonly descriptor: number;
   private readonly bytes = Buffer.alloc(WITNESS_BYTES);
 
   constructor(directory: string) {
-    this.descriptor = openForWriting(join(directory, WITNESS_FILE));
+    this.descriptor = openForWriting(join(directory, WRITE_COUNTER_FILE));
   }
 
   note(writeCount: number): void {

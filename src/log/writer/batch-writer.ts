@@ -39,7 +39,7 @@ export class Round {
   constructor(readonly builder: BatchBuilder) {}
 }
 
-export interface WriterParts {
+export interface WriterDependencies {
   readonly store: LogStore;
   readonly sinks: Sinks;
   readonly notes: Notes;
@@ -71,14 +71,14 @@ export class BatchWriter {
   private bytesSinceCheckpoint = 0;
 
   constructor(
-    private readonly parts: WriterParts,
+    private readonly deps: WriterDependencies,
     first: Batch,
   ) {
     this.flushedHead = first.head;
     this.flushedHeadBytes = first.headBytes;
-    this.next = new Round(new BatchBuilder(first.head, first.headBytes, parts.cipher));
-    parts.store.onFailure?.((error) => this.stop(error));
-    parts.sinks.onFailure = (error) => this.stop(error);
+    this.next = new Round(new BatchBuilder(first.head, first.headBytes, deps.cipher));
+    deps.store.onFailure?.((error) => this.stop(error));
+    deps.sinks.onFailure = (error) => this.stop(error);
   }
 
   get pendingBytes(): number {
@@ -96,15 +96,15 @@ export class BatchWriter {
 
   /** Writes the next round as soon as possible. */
   force(): void {
-    this.next.forcedAt ??= this.parts.runtime.now();
+    this.next.forcedAt ??= this.deps.runtime.now();
     this.forced = true;
     if (this.running) return;
     this.running = true;
-    this.parts.runtime.defer(() => void this.run());
+    this.deps.runtime.defer(() => void this.run());
   }
 
   writeSoon(): void {
-    this.unforcedTimer ??= this.parts.runtime.after(UNFORCED_DELAY_MS, () => {
+    this.unforcedTimer ??= this.deps.runtime.after(UNFORCED_DELAY_MS, () => {
       this.unforcedTimer = null;
       if (this.hasChanges()) this.force();
     });
@@ -162,20 +162,20 @@ export class BatchWriter {
   }
 
   private hasChanges(): boolean {
-    return this.next.builder.byteLength > 0 || this.next.writeEvenIfEmpty || this.parts.notes.hasChanges;
+    return this.next.builder.byteLength > 0 || this.next.writeEvenIfEmpty || this.deps.notes.hasChanges;
   }
 
   private async run(): Promise<void> {
     try {
       while (this.forced && !this.isHeld && !this.failure) await this.writeRound();
     } catch (error) {
-      this.stop(asLogError(error, this.parts.store.location));
+      this.stop(asLogError(error, this.deps.store.location));
     }
     this.running = false;
   }
 
   private async writeRound(): Promise<void> {
-    const { store, notes, cipher, checkpointBytes } = this.parts;
+    const { store, notes, cipher, checkpointBytes } = this.deps;
     const round = this.next;
     this.forced = false;
     if (this.hasChanges()) {
@@ -197,12 +197,12 @@ export class BatchWriter {
     }
     this.current = null;
     this.isHeld = round === this.holdAfter;
-    if (this.isHeld) this.heldAt = this.parts.runtime.now();
+    if (this.isHeld) this.heldAt = this.deps.runtime.now();
     for (const waiter of round.waiters) waiter.resolve();
   }
 
   private async writeBatch(batch: Batch, round: Round): Promise<void> {
-    const { store, sinks, runtime } = this.parts;
+    const { store, sinks, runtime } = this.deps;
     const startedAt = runtime.now();
     await store.write(batch, round.copy && encodeChecked(round.copy));
     const report = { records: round.records.length, bytes: batch.bytes.length, syncMs: runtime.now() - startedAt };
@@ -224,7 +224,7 @@ export class BatchWriter {
   /** The log is the same whether or not this lands, so only the news that it has another owner stops it. */
   private async rewriteHead(round: Round): Promise<void> {
     const { flushedHead: head, flushedHeadBytes: headBytes } = this;
-    const { store } = this.parts;
+    const { store } = this.deps;
     // Sealing counts one batch on, and so arrives at the present head.
     const batch = new BatchBuilder({ ...head, sequence: head.sequence - 1 }, headBytes, null).seal();
     try {
@@ -236,7 +236,7 @@ export class BatchWriter {
   }
 
   private limitPatience(): void {
-    this.patienceTimer = this.parts.runtime.after(SINK_PATIENCE_MS, () =>
+    this.patienceTimer = this.deps.runtime.after(SINK_PATIENCE_MS, () =>
       this.stop(new LogError("closed", "The log was closed while a batch was waiting for its standby or archive.")),
     );
   }
@@ -246,7 +246,7 @@ export class BatchWriter {
     try {
       callback();
     } catch (error) {
-      this.parts.runtime.defer(() => {
+      this.deps.runtime.defer(() => {
         throw error;
       });
     }

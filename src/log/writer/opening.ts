@@ -1,7 +1,7 @@
 import { systemRuntime } from "../../runtime";
 import { ArchiveWriter } from "../archive/archive-writer";
 import type { Batch } from "../format/batch";
-import type { WriterParts } from "./batch-writer";
+import type { WriterDependencies } from "./batch-writer";
 import { cipherFor } from "../format/cipher";
 import { withView } from "../format/contents";
 import { startEpoch } from "./epoch-start";
@@ -14,7 +14,7 @@ import type { Sinks } from "../sinks";
 import type { LogStore } from "../store";
 
 export interface Opened extends Recovered {
-  readonly parts: WriterParts;
+  readonly deps: WriterDependencies;
   /** The batch that started the epoch. */
   readonly first: Batch;
   readonly copy: CopyState;
@@ -35,7 +35,7 @@ export async function fenceAndRecover(store: LogStore, sinks: Sinks, options: St
   return withView(store, async (view) => {
     if (!sameBytes(view.head, first.headBytes)) throw fenced(store.location);
     const recovered = await recover(view, cipher, types);
-    const parts = { store, sinks, notes: recovered.notes, cipher, runtime, checkpointBytes };
-    return { ...recovered, parts, first, copy: decodeCopyState(view.copy) };
+    const deps = { store, sinks, notes: recovered.notes, cipher, runtime, checkpointBytes };
+    return { ...recovered, deps, first, copy: decodeCopyState(view.copy) };
   });
 }

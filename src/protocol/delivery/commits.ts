@@ -1,7 +1,7 @@
-import { Agenda } from "../timer-wheel";
+import { TimerWheel } from "../timer-wheel";
 import { type Participant, type Roster, canFinish } from "../roster";
 import type { Branch } from "../transaction";
-import type { World } from "../dependencies";
+import type { ProtocolDependencies } from "../dependencies";
 
 const FIRST_RETRY_MS = 100;
 const LONGEST_RETRY_MS = 5000;
@@ -19,15 +19,15 @@ interface Backlog {
  * Carries commits to the participants. Each is sent until it is acknowledged. Retries pass through a window, so a
  * large recovery neither floods a participant nor holds up new transactions.
  */
-export class Delivery {
+export class CommitDelivery {
   private readonly backlogs = new Map<string, Backlog>();
-  private readonly agenda: Agenda<Branch>;
+  private readonly timers: TimerWheel<Branch>;
 
   constructor(
-    private readonly world: World,
+    private readonly deps: ProtocolDependencies,
     private readonly roster: Roster,
   ) {
-    this.agenda = new Agenda(world.clock.now());
+    this.timers = new TimerWheel(deps.clock.now());
   }
 
   commit(branch: Branch): void {
@@ -54,7 +54,7 @@ export class Delivery {
     this.withdraw(branch);
     this.backlogOf(branch.resource).resting.add(branch);
     const delayMs = Math.min(FIRST_RETRY_MS * 2 ** (branch.attempts - 1), LONGEST_RETRY_MS);
-    this.agenda.set(branch, this.world.clock.now() + delayMs);
+    this.timers.set(branch, this.deps.clock.now() + delayMs);
     this.refill(branch);
   }
 
@@ -64,7 +64,7 @@ export class Delivery {
   }
 
   tick(): void {
-    this.agenda.wakeDue(this.world.clock.now(), (branch) => {
+    this.timers.wakeDue(this.deps.clock.now(), (branch) => {
       if (branch.sentTo?.inFlight.has(branch)) branch.lastError = `no answer within ${ANSWER_WAIT_MS} ms`;
       this.retryNow(branch);
     });
@@ -74,7 +74,7 @@ export class Delivery {
   }
 
   private withdraw(branch: Branch): void {
-    this.agenda.clear(branch);
+    this.timers.clear(branch);
     branch.sentTo?.inFlight.delete(branch);
     const backlog = this.backlogs.get(branch.resource);
     backlog?.ready.delete(branch);
@@ -83,14 +83,14 @@ export class Delivery {
 
   /** Waits for half a window of room, so that retries go out in batches. */
   private refill({ resource, sentTo }: Branch): void {
-    if (sentTo && sentTo.inFlight.size <= this.world.limits.maxRetriesInFlight / 2) this.sendReady(resource);
+    if (sentTo && sentTo.inFlight.size <= this.deps.limits.maxRetriesInFlight / 2) this.sendReady(resource);
   }
 
   private sendReady(resource: string): void {
     const ready = this.backlogs.get(resource)?.ready;
     if (!ready?.size || this.roster.of(resource).size === 0) return;
     const hasRoom = (participant: Participant): boolean =>
-      participant.inFlight.size < this.world.limits.maxRetriesInFlight;
+      participant.inFlight.size < this.deps.limits.maxRetriesInFlight;
     const participants = [...this.roster.of(resource).values()];
     if (!participants.some(hasRoom)) return;
     for (const branch of ready) {
@@ -111,7 +111,7 @@ export class Delivery {
     branch.sentTo = participant;
     branch.attempts++;
     participant.inFlight.add(branch);
-    this.agenda.set(branch, this.world.clock.now() + ANSWER_WAIT_MS);
+    this.timers.set(branch, this.deps.clock.now() + ANSWER_WAIT_MS);
     participant.channel.send({ action: "commit", branchId: branch.id, receipt: branch.receipt });
   }
 

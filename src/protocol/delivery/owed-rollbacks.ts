@@ -2,7 +2,7 @@ import { FairMap } from "../fair-map";
 import type { AcknowledgeRequest } from "../requests";
 import { canFinish, type Participant, type Roster } from "../roster";
 import type { Abort, Branch, BranchName } from "../transaction";
-import type { World } from "../dependencies";
+import type { ProtocolDependencies } from "../dependencies";
 
 const RETRY_MS = 5000;
 
@@ -31,10 +31,10 @@ export class OwedRollbacks {
   private retryAt = -Infinity;
 
   constructor(
-    private readonly world: World,
+    private readonly deps: ProtocolDependencies,
     private readonly roster: Roster,
   ) {
-    this.owed = new FairMap(world.limits.maxOwedRollbacks, "oldest");
+    this.owed = new FairMap(deps.limits.maxOwedRollbacks, "oldest");
   }
 
   get size(): number {
@@ -61,7 +61,7 @@ export class OwedRollbacks {
     this.insert(callerName, {
       ...facts,
       isPrepared: true,
-      owedSince: this.world.clock.now(),
+      owedSince: this.deps.clock.now(),
       attempts: 0,
       lastError: "",
     });
@@ -73,7 +73,7 @@ export class OwedRollbacks {
     if (request.completion === "failed") owed.lastError = detail;
     else this.owed.delete(owed.branchId);
     const branch = owed.branch?.deref();
-    if (branch && request.completion === "done") branch.rolledBackLateAt = this.world.clock.now();
+    if (branch && request.completion === "done") branch.rolledBackLateAt = this.deps.clock.now();
   }
 
   /** For a database that is gone for good. Returns the rollbacks that are no longer owed. */
@@ -84,12 +84,12 @@ export class OwedRollbacks {
   }
 
   tick(): void {
-    const now = this.world.clock.now();
+    const now = this.deps.clock.now();
     if (now < this.retryAt || this.size === 0) return;
     this.retryAt = now + RETRY_MS;
     const sent = new Map<Participant, number>();
     const hasRoom = (participant: Participant): boolean =>
-      (sent.get(participant) ?? 0) < this.world.limits.maxRetriesInFlight;
+      (sent.get(participant) ?? 0) < this.deps.limits.maxRetriesInFlight;
     // The least tried go first, so that rollbacks that keep failing cannot fill every round.
     for (const owed of [...this].sort((a, b) => a.attempts - b.attempts)) {
       const fit = [...this.roster.of(owed.resource).values()].filter((each) => hasRoom(each) && canFinish(each, owed));
@@ -102,7 +102,7 @@ export class OwedRollbacks {
   }
 
   private insert(callerName: string, owed: OwedRollback): void {
-    if (this.size === 0) this.retryAt = this.world.clock.now() + RETRY_MS;
+    if (this.size === 0) this.retryAt = this.deps.clock.now() + RETRY_MS;
     this.owed.set(owed.branchId, callerName, owed);
   }
 }

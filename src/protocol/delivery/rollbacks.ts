@@ -1,7 +1,7 @@
-import { Agenda } from "../timer-wheel";
+import { TimerWheel } from "../timer-wheel";
 import { canFinish, type Participant, type Roster } from "../roster";
 import type { Branch } from "../transaction";
-import type { World } from "../dependencies";
+import type { ProtocolDependencies } from "../dependencies";
 
 /** A participant that is silent for this long may be frozen, with the branch's locks held. */
 const ANSWER_WAIT_MS = 1000;
@@ -12,21 +12,21 @@ const MAX_PARTICIPANTS_ASKED = 5;
  * Carries the rollbacks of aborting transactions: first to the branch's own participant, then to one sibling after another
  * until one has done it. Each is asked once. The participants' sweeps catch what this misses.
  */
-export class Rollbacks {
+export class RollbackDelivery {
   private readonly asked = new Map<Branch, Participant[]>();
-  private readonly agenda: Agenda<Branch>;
+  private readonly timers: TimerWheel<Branch>;
 
   constructor(
-    private readonly world: World,
+    private readonly deps: ProtocolDependencies,
     private readonly roster: Roster,
   ) {
-    this.agenda = new Agenda(world.clock.now());
+    this.timers = new TimerWheel(deps.clock.now());
   }
 
   /** False if there is nobody to tell. */
   start(branch: Branch): boolean {
     this.askNext(branch);
-    if (!this.asked.has(branch)) this.agenda.clear(branch);
+    if (!this.asked.has(branch)) this.timers.clear(branch);
     return this.asked.has(branch);
   }
 
@@ -38,13 +38,13 @@ export class Rollbacks {
   }
 
   stop(branch: Branch): void {
-    this.agenda.clear(branch);
+    this.timers.clear(branch);
     for (const participant of this.asked.get(branch) ?? []) participant.owedRollbacks.delete(branch);
     this.asked.delete(branch);
   }
 
   tick(): void {
-    this.agenda.wakeDue(this.world.clock.now(), (branch) => this.askNext(branch));
+    this.timers.wakeDue(this.deps.clock.now(), (branch) => this.askNext(branch));
   }
 
   private askNext(branch: Branch): void {
@@ -52,7 +52,7 @@ export class Rollbacks {
     const asked = this.asked.get(branch) ?? [];
     if (!abort || asked.length >= MAX_PARTICIPANTS_ASKED) return;
     // Also when nobody is left to ask, since a sibling may attach.
-    this.agenda.set(branch, this.world.clock.now() + ANSWER_WAIT_MS);
+    this.timers.set(branch, this.deps.clock.now() + ANSWER_WAIT_MS);
     const participant = this.choose(branch, asked);
     if (!participant) return;
     this.asked.set(branch, [...asked, participant]);

@@ -2,7 +2,7 @@ import { invariant } from "../../refusal";
 import { IdCipher } from "./cipher";
 import { formatTransactionId, numberDigitsIn, type TransactionId } from "./format";
 import { checkTransactionId } from "../requests";
-import type { World } from "../dependencies";
+import type { ProtocolDependencies } from "../dependencies";
 
 const ENCRYPTED_AT_ONCE = 128;
 /** Sweeps and operators' lists ask about the same ids again and again, and each costs ten calls into AES. */
@@ -20,12 +20,12 @@ export class IdIssuer {
   private upcoming: number[] = [];
 
   constructor(
-    private readonly world: World,
+    private readonly deps: ProtocolDependencies,
     private readonly currentEpochId: string,
   ) {}
 
   next(): TransactionId & { id: string } {
-    const { logId } = this.world;
+    const { logId } = this.deps;
     const epochId = this.currentEpochId;
     const cipher = this.cipherOf(epochId);
     const sequence = ++this.lastSequence;
@@ -39,7 +39,7 @@ export class IdIssuer {
   /** The parts of an id, with its true sequence number if this log has the epoch's key. */
   read(transactionId: string): TransactionId {
     const parts = checkTransactionId(transactionId);
-    const cipher = parts.logId === this.world.logId ? this.cipherOf(parts.epochId) : undefined;
+    const cipher = parts.logId === this.deps.logId ? this.cipherOf(parts.epochId) : undefined;
     if (!cipher) return parts;
     const sequence = this.decrypted.get(transactionId) ?? cipher.decrypt(parts.sequence);
     if (this.decrypted.size >= MAX_CACHED) this.decrypted.clear();
@@ -49,12 +49,12 @@ export class IdIssuer {
 
   /** For parts that `read` gave. */
   isYetToCome({ logId, epochId, sequence }: TransactionId): boolean {
-    return logId === this.world.logId && epochId === this.currentEpochId && sequence > this.lastSequence;
+    return logId === this.deps.logId && epochId === this.currentEpochId && sequence > this.lastSequence;
   }
 
   private cipherOf(epochId: string): IdCipher | undefined {
     let cipher = this.ciphers.get(epochId);
-    const key = cipher ? undefined : this.world.keyOf(epochId);
+    const key = cipher ? undefined : this.deps.keyOf(epochId);
     if (key) this.ciphers.set(epochId, (cipher = new IdCipher(key, numberDigitsIn(epochId))));
     return cipher;
   }

@@ -1,5 +1,5 @@
 import { invariant } from "../../refusal";
-import { type Epoch, fromJsonBytes, notesUnder, toJsonBytes, type World } from "../dependencies";
+import { type KnownEpoch, fromJsonBytes, notesUnder, toJsonBytes, type ProtocolDependencies } from "../dependencies";
 
 const PAGE_PREFIX = "committed/";
 const WATERMARK_KEY = "forgotten-below";
@@ -18,13 +18,13 @@ export class CommitMemory {
   private watermark: Watermark;
 
   constructor(
-    private readonly world: World,
-    private readonly epochs: ReadonlyMap<string, Epoch>,
+    private readonly deps: ProtocolDependencies,
+    private readonly epochs: ReadonlyMap<string, KnownEpoch>,
   ) {
-    for (const [name, bytes] of notesUnder(world.notes, PAGE_PREFIX)) {
+    for (const [name, bytes] of notesUnder(deps.notes, PAGE_PREFIX)) {
       this.pages.set(PAGE_PREFIX + name, Buffer.from(bytes));
     }
-    const watermark = world.notes.notes.get(WATERMARK_KEY);
+    const watermark = deps.notes.notes.get(WATERMARK_KEY);
     this.watermark = watermark ? (fromJsonBytes(watermark) as Watermark) : { epoch: 0, sequence: 0 };
   }
 
@@ -32,9 +32,9 @@ export class CommitMemory {
     const key = pageKey(epochId, sequence);
     let page = this.pages.get(key);
     if (!page) this.pages.set(key, (page = Buffer.alloc(TIME_BYTES + SEQUENCES_PER_PAGE / 8)));
-    page.writeDoubleBE(Math.max(page.readDoubleBE(0), this.world.clock.wallClock()), 0);
+    page.writeDoubleBE(Math.max(page.readDoubleBE(0), this.deps.clock.wallClock()), 0);
     page.writeUInt8(page.readUInt8(byteOf(sequence)) | bitOf(sequence), byteOf(sequence));
-    this.world.notes.setNote(key, page);
+    this.deps.notes.setNote(key, page);
   }
 
   hasCommitted(epochId: string, sequence: number): boolean {
@@ -42,13 +42,13 @@ export class CommitMemory {
     return page !== undefined && isSet(page, sequence);
   }
 
-  mayHaveForgotten(epoch: Epoch, sequence: number): boolean {
+  mayHaveForgotten(epoch: KnownEpoch, sequence: number): boolean {
     const { watermark } = this;
     return epoch.number < watermark.epoch || (epoch.number === watermark.epoch && sequence < watermark.sequence);
   }
 
   prune(): void {
-    const { notes, clock, limits } = this.world;
+    const { notes, clock, limits } = this.deps;
     const expiredBefore = clock.wallClock() - limits.retentionMs;
     for (const [key, page] of this.pages) {
       if (page.readDoubleBE(0) >= expiredBefore) continue;

@@ -1,7 +1,7 @@
 import type { SharedLimit } from "../../shared-limit";
 import { transactionIdIn } from "../requests";
 import type { BranchName } from "../transaction";
-import { fromJsonBytes, notesUnder, sharedByClients, toJsonBytes, type World } from "../dependencies";
+import { fromJsonBytes, notesUnder, sharedByClients, toJsonBytes, type ProtocolDependencies } from "../dependencies";
 
 const PREFIX = "heuristic/";
 
@@ -21,9 +21,9 @@ export class Heuristics {
   private readonly byTransaction = new Map<string, Heuristic[]>();
   private readonly listed: SharedLimit;
 
-  constructor(private readonly world: World) {
-    this.listed = sharedByClients(world, "maxHeuristics");
-    for (const [, bytes] of notesUnder(world.notes, PREFIX)) this.index(fromJsonBytes(bytes) as Heuristic);
+  constructor(private readonly deps: ProtocolDependencies) {
+    this.listed = sharedByClients(deps, "maxHeuristics");
+    for (const [, bytes] of notesUnder(deps.notes, PREFIX)) this.index(fromJsonBytes(bytes) as Heuristic);
   }
 
   get size(): number {
@@ -39,15 +39,15 @@ export class Heuristics {
   }
 
   has(branchId: string): boolean {
-    return this.size > 0 && this.world.notes.notes.has(PREFIX + branchId);
+    return this.size > 0 && this.deps.notes.notes.has(PREFIX + branchId);
   }
 
   record(heuristic: Heuristic): void {
     if (this.has(heuristic.branchId)) return;
     this.listed.check(heuristic.reportedBy ?? "");
     this.index(heuristic);
-    this.world.notes.setNote(PREFIX + heuristic.branchId, toJsonBytes(heuristic));
-    this.world.observer.heuristic?.(heuristic);
+    this.deps.notes.setNote(PREFIX + heuristic.branchId, toJsonBytes(heuristic));
+    this.deps.observer.heuristic?.(heuristic);
   }
 
   /** Dismisses one branch's heuristic, or all of a transaction's, and returns them. */
@@ -60,7 +60,7 @@ export class Heuristics {
     else this.byTransaction.delete(transactionId);
     for (const { branchId, reportedBy = "" } of dismissed) {
       this.listed.remove(reportedBy);
-      this.world.notes.deleteNote(PREFIX + branchId);
+      this.deps.notes.deleteNote(PREFIX + branchId);
     }
     return dismissed;
   }

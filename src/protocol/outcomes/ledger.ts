@@ -1,15 +1,15 @@
 import type { SharedLimit } from "../../shared-limit";
 import { Heuristics } from "./heuristics";
-import { History } from "./outcome-history";
+import { OutcomeHistory } from "./outcome-history";
 import { LostOrders } from "./lost-orders";
 import { type Answer, isUnfinished, type Transaction, type TransactionState } from "../transaction";
-import { sharedByClients, type World } from "../dependencies";
+import { sharedByClients, type ProtocolDependencies } from "../dependencies";
 
 const PENDING: Answer = { outcome: "pending" };
 
 /** What is known of every transaction, in progress or past. All answers about outcomes come from here. */
 export class Ledger {
-  readonly history: History;
+  readonly history: OutcomeHistory;
   readonly heuristics: Heuristics;
   readonly lostOrders: LostOrders;
   /** Counts those in progress that were begun in this epoch, by initiator. */
@@ -17,11 +17,11 @@ export class Ledger {
   private readonly live = new Map<string, Transaction>();
   private readonly countByState = { open: 0, preparing: 0, deciding: 0, committing: 0, aborting: 0 };
 
-  constructor(world: World) {
-    this.begunHere = sharedByClients(world, "maxOpenTransactions");
-    this.history = new History(world);
-    this.heuristics = new Heuristics(world);
-    this.lostOrders = new LostOrders(world, this.history, this.heuristics);
+  constructor(deps: ProtocolDependencies) {
+    this.begunHere = sharedByClients(deps, "maxOpenTransactions");
+    this.history = new OutcomeHistory(deps);
+    this.heuristics = new Heuristics(deps);
+    this.lostOrders = new LostOrders(deps, this.history, this.heuristics);
   }
 
   /** Those in progress, oldest first. */

@@ -1,10 +1,10 @@
 import { Refusal } from "../../refusal";
 import { FairMap } from "../fair-map";
 import type { Heuristics } from "./heuristics";
-import type { History, Resolution } from "./outcome-history";
+import type { OutcomeHistory, Resolution } from "./outcome-history";
 import type { AcknowledgeRequest } from "../requests";
 import type { BranchName } from "../transaction";
-import type { World } from "../dependencies";
+import type { ProtocolDependencies } from "../dependencies";
 
 const RESOLUTION_OF = { commit: "committed", rollback: "aborted" } as const;
 
@@ -19,11 +19,11 @@ export class LostOrders {
   private readonly orders: FairMap<Order[]>;
 
   constructor(
-    private readonly world: World,
-    private readonly history: History,
+    private readonly deps: ProtocolDependencies,
+    private readonly history: OutcomeHistory,
     private readonly heuristics: Heuristics,
   ) {
-    this.orders = new FairMap(world.limits.maxUnknownBranches, "newest");
+    this.orders = new FairMap(deps.limits.maxUnknownBranches, "newest");
   }
 
   /** The order that settles the transaction, unless there is none or there are orders both ways. */
@@ -64,7 +64,7 @@ export class LostOrders {
       resource: order.resource,
       action: resolution === "committed" ? "commit" : "rollback",
       detail: `it was resolved as ${resolution}, but its participant had been ordered to ${verbOf(order)} this branch`,
-      reportedAt: this.world.clock.wallClock(),
+      reportedAt: this.deps.clock.wallClock(),
       reportedBy: order.reportedBy,
     });
     return true;

@@ -3,7 +3,7 @@ import { CommitMemory } from "./commit-memory";
 import { FairMap } from "../fair-map";
 import { IdIssuer } from "../ids/issuer";
 import type { Abort, Answer, Transaction } from "../transaction";
-import { type Epoch, fromJsonBytes, toJsonBytes, type World } from "../dependencies";
+import { type KnownEpoch, fromJsonBytes, toJsonBytes, type ProtocolDependencies } from "../dependencies";
 
 const RESOLVED_PREFIX = "resolved/";
 const KEPT_PREFIX = "kept/";
@@ -16,21 +16,21 @@ const RESOLVED_ABORT: Abort = { reason: "an operator resolved it as aborted" };
 export type Resolution = "committed" | "aborted";
 
 /** Answers for every transaction that is not in progress. */
-export class History {
+export class OutcomeHistory {
   readonly ids: IdIssuer;
-  private readonly epochs: ReadonlyMap<string, Epoch>;
+  private readonly epochs: ReadonlyMap<string, KnownEpoch>;
   private readonly commits: CommitMemory;
   private pruneAt = -Infinity;
   private readonly aborts: FairMap<Abort>;
   private readonly unwrittenResolutions = new Set<string>();
 
-  constructor(private readonly world: World) {
-    const current = world.epochs.at(-1);
+  constructor(private readonly deps: ProtocolDependencies) {
+    const current = deps.epochs.at(-1);
     invariant(current !== undefined, "the log has an epoch");
-    this.ids = new IdIssuer(world, current.id);
-    this.aborts = new FairMap(world.limits.maxAbortReasons, "newest");
-    this.epochs = new Map(world.epochs.map((epoch) => [epoch.id, epoch]));
-    this.commits = new CommitMemory(world, this.epochs);
+    this.ids = new IdIssuer(deps, current.id);
+    this.aborts = new FairMap(deps.limits.maxAbortReasons, "newest");
+    this.epochs = new Map(deps.epochs.map((epoch) => [epoch.id, epoch]));
+    this.commits = new CommitMemory(deps, this.epochs);
   }
 
   /** Must come before the decision's release, so that no crash can leave the log with neither. */
@@ -41,15 +41,15 @@ export class History {
 
   /** Remembers a commit past the retention period, for a branch that may still be prepared somewhere. */
   keepCommit(transactionId: string): void {
-    this.world.notes.setNote(KEPT_PREFIX + transactionId, new Uint8Array());
+    this.deps.notes.setNote(KEPT_PREFIX + transactionId, new Uint8Array());
   }
 
   answer(transactionId: string): Answer {
     const parts = this.ids.read(transactionId);
     const { logId, epochId, sequence } = parts;
-    const epoch = logId === this.world.logId ? this.epochs.get(epochId) : undefined;
+    const epoch = logId === this.deps.logId ? this.epochs.get(epochId) : undefined;
     if (epoch && this.commits.hasCommitted(epochId, sequence)) return { outcome: "committed" };
-    if (this.world.notes.notes.has(KEPT_PREFIX + transactionId)) return { outcome: "committed" };
+    if (this.deps.notes.notes.has(KEPT_PREFIX + transactionId)) return { outcome: "committed" };
     if (!epoch || epoch.incomplete) return this.operatorsAnswer(transactionId);
     // An id that is yet to be handed out could still commit.
     if (this.ids.isYetToCome(parts)) return { outcome: "unknown" };
@@ -62,14 +62,14 @@ export class History {
   }
 
   resolutionOf(transactionId: string): Resolution | undefined {
-    const note = this.world.notes.notes.get(RESOLVED_PREFIX + transactionId);
+    const note = this.deps.notes.notes.get(RESOLVED_PREFIX + transactionId);
     return note && (fromJsonBytes(note) as { outcome: Resolution }).outcome;
   }
 
   /** Like a decision, a resolution is told to nobody until `resolutionOnDisk`. */
   resolve(transactionId: string, outcome: Resolution): void {
     this.unwrittenResolutions.add(transactionId);
-    this.world.notes.setNote(RESOLVED_PREFIX + transactionId, toJsonBytes({ outcome }));
+    this.deps.notes.setNote(RESOLVED_PREFIX + transactionId, toJsonBytes({ outcome }));
   }
 
   resolutionOnDisk(transactionId: string): void {
@@ -77,9 +77,9 @@ export class History {
   }
 
   tick(): void {
-    const now = this.world.clock.now();
+    const now = this.deps.clock.now();
     if (now < this.pruneAt) return;
-    this.pruneAt = now + Math.min(this.world.limits.retentionMs / 4, LONGEST_PRUNE_INTERVAL_MS);
+    this.pruneAt = now + Math.min(this.deps.limits.retentionMs / 4, LONGEST_PRUNE_INTERVAL_MS);
     this.commits.prune();
   }
 

@@ -1,6 +1,6 @@
 import { FairMap } from "../fair-map";
 import type { BranchName } from "../transaction";
-import type { World } from "../dependencies";
+import type { ProtocolDependencies } from "../dependencies";
 
 /** Sweeps ask every few seconds, so a branch that nobody has asked about for this long is gone, or out of sight. */
 const UNSEEN_FOR_MS = 30_000;
@@ -17,8 +17,8 @@ export class UnknownBranches {
   /** Longest unseen first. */
   private readonly branches: FairMap<UnknownBranch>;
 
-  constructor(private readonly world: World) {
-    this.branches = new FairMap(world.limits.maxUnknownBranches, "oldest");
+  constructor(private readonly deps: ProtocolDependencies) {
+    this.branches = new FairMap(deps.limits.maxUnknownBranches, "oldest");
   }
 
   get size(): number {
@@ -30,7 +30,7 @@ export class UnknownBranches {
   }
 
   seen(callerName: string, { resource, branchId }: BranchName, transactionId: string): void {
-    const now = this.world.clock.now();
+    const now = this.deps.clock.now();
     const firstSeenAt = this.branches.get(branchId)?.firstSeenAt ?? now;
     this.branches.set(branchId, callerName, { resource, branchId, transactionId, firstSeenAt, lastSeenAt: now });
   }
@@ -43,7 +43,7 @@ export class UnknownBranches {
 
   tick(): void {
     for (const branch of this.branches.values()) {
-      if (this.world.clock.now() - branch.lastSeenAt < UNSEEN_FOR_MS) return;
+      if (this.deps.clock.now() - branch.lastSeenAt < UNSEEN_FOR_MS) return;
       this.branches.delete(branch.branchId);
     }
   }

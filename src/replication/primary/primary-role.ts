@@ -3,12 +3,12 @@ import type { EpochChanges } from "../../log/writer/epoch-start";
 import type { LogStore } from "../../log/store";
 import type { Status } from "../../rpc/messages";
 import { type Timer, within } from "../../runtime";
-import type { ReplicationContext } from "../dependencies";
+import type { ReplicationDependencies } from "../dependencies";
 import { detailsOf, withDetails } from "../copy-details";
 import type { StandbyPeer } from "../peer";
 import { StandbyGate } from "./standby-gate";
 import { announceTakeover } from "./takeover-notice";
-import { DETACHED, type Hello, type Position, positionOf, refused, type TookOver } from "../wire";
+import { DETACHED, type Hello, type LogPosition, positionOf, replicationRefusal, type TookOver } from "../wire";
 
 /** How long a standby that is connected gets to confirm a detach or a hand-over. */
 const STANDBY_PATIENCE_MS = 5000;
@@ -19,43 +19,43 @@ export interface Detached {
 }
 
 /** The active copy. It fills the seat for as long as its standby, if it needs one, is level. */
-export class Primary {
+export class PrimaryRole {
   private readonly notice: Timer | undefined;
   private seatState: "serving" | "suspended" | undefined;
   /** Set from an unconfirmed detach until that is on disk. */
   private detaching = false;
 
   /** Starts an epoch and takes charge of the store. */
-  static async open(context: ReplicationContext, store: LogStore, withEpoch?: EpochChanges): Promise<Primary> {
-    const { url, key, settings } = context;
+  static async open(deps: ReplicationDependencies, store: LogStore, withEpoch?: EpochChanges): Promise<PrimaryRole> {
+    const { url, key, settings } = deps;
     let gate: StandbyGate | undefined;
     const coordinator = await Coordinator.open(async (types) => {
-      const log = await context.openLog(store, {
+      const log = await deps.openLog(store, {
         types,
         url,
         key,
         runtime: settings.runtime,
         withEpoch: { ...withEpoch, keyed: true },
       });
-      gate = new StandbyGate(context, log);
+      gate = new StandbyGate(deps, log);
       return log;
     }, settings);
-    return new Primary(context, coordinator, gate as StandbyGate);
+    return new PrimaryRole(deps, coordinator, gate as StandbyGate);
   }
 
   private constructor(
-    private readonly context: ReplicationContext,
+    private readonly deps: ReplicationDependencies,
     readonly coordinator: Coordinator,
     private readonly gate: StandbyGate,
   ) {
     const { log } = coordinator;
     gate.onChange = () => this.updateSeat();
     this.updateSeat();
-    coordinator.onFailure(context.fail);
-    if (gate.needed) context.settings.logger.warn({ standby: gate.needed.url }, "waiting for the standby");
+    coordinator.onFailure(deps.fail);
+    if (gate.needed) deps.settings.logger.warn({ standby: gate.needed.url }, "waiting for the standby");
     const { formerPrimary } = detailsOf(log.copy);
     if (formerPrimary === undefined) return;
-    this.notice = announceTakeover(context, formerPrimary, log, () => {
+    this.notice = announceTakeover(deps, formerPrimary, log, () => {
       log.setCopy(withDetails(log.copy, { formerPrimary: undefined })).catch(() => undefined);
     });
   }
@@ -83,10 +83,10 @@ export class Primary {
     if (!standby) return { standbyKnows: false };
     let standbyKnows = false;
     const answer = gate.feed?.detach().then((knows) => (standbyKnows = knows));
-    if (answer) await within(this.context.settings.runtime, STANDBY_PATIENCE_MS, answer);
+    if (answer) await within(this.deps.settings.runtime, STANDBY_PATIENCE_MS, answer);
     if (gate.needed && !standbyKnows && !neverPromoted) {
       gate.feed?.abandonDetach();
-      throw refused(
+      throw replicationRefusal(
         `the standby at ${standby.url} does not answer. If it has been promoted, detaching it makes two coordinators ` +
           "that can give one transaction different outcomes. Make sure that it has not, then pass --never-promoted",
       );
@@ -105,7 +105,7 @@ export class Primary {
     const { url, copyId } = this.requireSuccessor();
     await coordinator.drain(drainMs, "its coordinator moved before it was decided");
     try {
-      if (this.requireSuccessor().copyId !== copyId) throw refused("the standby has changed; try again");
+      if (this.requireSuccessor().copyId !== copyId) throw replicationRefusal("the standby has changed; try again");
     } catch (error) {
       coordinator.resume();
       throw error;
@@ -117,20 +117,17 @@ export class Primary {
       .flush()
       .then(() => coordinator.log.handOver({ url, successor: copyId }))
       .catch(() => undefined);
-    await within(this.context.settings.runtime, STANDBY_PATIENCE_MS, written);
+    await within(this.deps.settings.runtime, STANDBY_PATIENCE_MS, written);
   }
 
   /** Refuses, unless the standby that has been promoted is the one that this copy needs. Then it has left. */
-  giveWay({ copyId, url, position }: TookOver): Position {
+  giveWay({ copyId, url, position }: TookOver): LogPosition {
     const { log } = this.coordinator;
     if (position?.identity !== log.identity || this.gate.needed?.copyId !== copyId) {
       if (position?.identity === log.identity) {
-        this.context.settings.logger.error(
-          { other: url },
-          "a detached standby has been promoted; two servers are active",
-        );
+        this.deps.settings.logger.error({ other: url }, "a detached standby has been promoted; two servers are active");
       }
-      throw refused(`${this.context.url} is active and does not wait for this standby`);
+      throw replicationRefusal(`${this.deps.url} is active and does not wait for this standby`);
     }
     this.leave(`the standby at ${url} has been promoted`, url);
     this.gate.close();
@@ -158,17 +155,22 @@ export class Primary {
 
   private requireSuccessor(): { url: string; copyId: string } {
     const { feed, needed, isLevel } = this.gate;
-    if (this.hasLeft) throw refused("this coordinator has stopped");
+    if (this.hasLeft) throw replicationRefusal("this coordinator has stopped");
     if (feed?.promotable && isLevel) return feed;
-    if (feed) throw refused(`the standby at ${feed.url} is still catching up; wait until its status says promotable`);
-    if (needed) throw refused(`the standby at ${needed.url} is not connected; nothing has moved`);
-    throw refused(`there is no standby to move to; start one with "unanim serve --standby-of ${this.context.url}"`);
+    if (feed)
+      throw replicationRefusal(
+        `the standby at ${feed.url} is still catching up; wait until its status says promotable`,
+      );
+    if (needed) throw replicationRefusal(`the standby at ${needed.url} is not connected; nothing has moved`);
+    throw replicationRefusal(
+      `there is no standby to move to; start one with "unanim serve --standby-of ${this.deps.url}"`,
+    );
   }
 
   private leave(reason: string, movedTo: string): void {
     this.notice?.cancel();
     this.coordinator.stop();
-    this.context.seat.vacate("active", reason, movedTo);
+    this.deps.servingState.vacate("active", reason, movedTo);
   }
 
   private updateSeat(): void {
@@ -176,8 +178,8 @@ export class Primary {
     const state = gate.isLevel && !this.detaching ? "serving" : "suspended";
     if (this.hasLeft || state === this.seatState) return;
     this.seatState = state;
-    if (state === "serving") return this.context.seat.serve(coordinator);
+    if (state === "serving") return this.deps.servingState.serve(coordinator);
     const reason = `it waits for its standby at ${gate.needed?.url}, which may have been promoted`;
-    this.context.seat.suspend(coordinator, reason);
+    this.deps.servingState.suspend(coordinator, reason);
   }
 }

@@ -4,10 +4,10 @@ import { decodeHead, type Head } from "../../log/format/head";
 import { descendsFrom, type Epoch } from "../../log/format/epoch-history";
 import type { StoreView } from "../../log/store";
 import { Refusal } from "../../refusal";
-import type { Ending } from "../../rpc/call-status";
+import type { CallStatus } from "../../rpc/call-status";
 import { quote } from "../../text";
 import type { PeerListener, StandbyPeer } from "../peer";
-import { type Hello, refused, REPLICATION_VERSION, type StandbyMessage__Output } from "../wire";
+import { type Hello, replicationRefusal, REPLICATION_VERSION, type StandbyMessage__Output } from "../wire";
 
 /** Well under the 4 MiB that a gRPC client accepts. */
 const PART_BYTES = 1024 * 1024;
@@ -19,7 +19,7 @@ export interface FeedSource {
   newestSequence(): number;
   openView(): Promise<StoreView>;
   applied(): void;
-  ended(ending: Ending): void;
+  ended(ending: CallStatus): void;
 }
 
 /** Refuses a standby that holds anything that this log does not. */
@@ -27,10 +27,10 @@ export function checkAncestry({ position }: Hello, head: Head, epochs: readonly 
   if (!position) return;
   if (position.identity !== head.identity) {
     const logs = `the standby holds the log ${quote(position.identity)}, and the primary the log "${head.identity}"`;
-    throw refused(`${logs}; check --standby-of and --data`);
+    throw replicationRefusal(`${logs}; check --standby-of and --data`);
   }
   if (descendsFrom(head, epochs, position)) return;
-  throw refused(
+  throw replicationRefusal(
     `the primary's history lacks the standby's (epoch ${position.epochNumber}, batch ${position.sequence}), ` +
       "so it may hold decisions that the primary has lost. If the primary has gone back in time, stop it and promote the standby. " +
       "If the standby's copy is retired, or is left from before a restore, keep it and give the standby an empty directory",
@@ -38,7 +38,7 @@ export function checkAncestry({ position }: Hello, head: Head, epochs: readonly 
 }
 
 /** One connection to a standby: a snapshot, and then every batch that it is offered. */
-export class Feed implements PeerListener<StandbyMessage__Output> {
+export class StandbyFeed implements PeerListener<StandbyMessage__Output> {
   readonly copyId: string;
   readonly url: string;
   /** What the standby has on its disk. Zero until it has the snapshot. */
@@ -98,11 +98,11 @@ export class Feed implements PeerListener<StandbyMessage__Output> {
     if (applied) this.acknowledge(applied.sequence, applied.promotable);
     else if (kind === "pull") this.sendPage().catch((error) => this.close(error));
     else if (kind === "detached") this.confirmDetach();
-    else if (kind === "stop") throw refused(`the standby has stopped following: ${stop}`);
+    else if (kind === "stop") throw replicationRefusal(`the standby has stopped following: ${stop}`);
     else if (kind !== undefined) throw new Refusal("INVALID_ARGUMENT", `${kind} must be a stream's first message`);
   }
 
-  ended(ending: Ending): void {
+  ended(ending: CallStatus): void {
     this.closeView();
     this.answerDetach?.(false);
     this.source.ended(ending);

@@ -6,13 +6,13 @@ import type { BatchSink } from "../../log/sinks";
 import type { TransactionLogger } from "../../log/transaction-logger";
 import { Refusal } from "../../refusal";
 import { RepeatingWarnings } from "../../repeating-warnings";
-import type { Ending } from "../../rpc/call-status";
+import type { CallStatus } from "../../rpc/call-status";
 import type { Status } from "../../rpc/messages";
-import type { ReplicationContext } from "../dependencies";
+import type { ReplicationDependencies } from "../dependencies";
 import { detailsOf, withDetails } from "../copy-details";
-import { checkAncestry, Feed } from "./standby-feed";
+import { checkAncestry, StandbyFeed } from "./standby-feed";
 import type { StandbyPeer } from "../peer";
-import { type Hello, refused, REPLICATION_VERSION } from "../wire";
+import { type Hello, replicationRefusal, REPLICATION_VERSION } from "../wire";
 
 /** A standby this close behind is waited for, which holds commits up for about one write. */
 const NEARLY_LEVEL_BYTES = 1024 * 1024;
@@ -26,14 +26,14 @@ export interface Standby {
 export class StandbyGate implements BatchSink {
   /** Set before it is recorded, so that the record's own batch is the first to wait. */
   needed: Standby | undefined;
-  feed: Feed | undefined;
+  feed: StandbyFeed | undefined;
   /** Called when `isLevel` may have changed. */
   onChange = (): void => undefined;
   /** The newest batch on this server's disk. */
   private head: Head;
   private waiting: { resolve(): void; reject(error: Error): void } | undefined;
   /** The feed that has caught up. */
-  private enlisted: Feed | undefined;
+  private enlisted: StandbyFeed | undefined;
   private lastHeard = { sequence: 0, promotable: false };
   /** A standby that cannot follow dials again and again. */
   private readonly warnings: RepeatingWarnings;
@@ -42,13 +42,13 @@ export class StandbyGate implements BatchSink {
 
   /** Nothing may have been stored in the log since it was opened. */
   constructor(
-    private readonly context: ReplicationContext,
+    private readonly deps: ReplicationDependencies,
     private readonly log: TransactionLogger,
   ) {
     const { standbyId, standbyUrl = "" } = detailsOf(log.copy);
     this.needed = standbyId === undefined ? undefined : { copyId: standbyId, url: standbyUrl };
     this.head = log.flushedHead;
-    this.warnings = new RepeatingWarnings(context.settings);
+    this.warnings = new RepeatingWarnings(deps.settings);
     log.addSink(this);
   }
 
@@ -64,7 +64,7 @@ export class StandbyGate implements BatchSink {
 
   write(batch: Batch): Promise<void> | void {
     const { feed, needed } = this;
-    const { limits } = this.context.settings;
+    const { limits } = this.deps.settings;
     this.head = batch.head;
     feed?.offer(batch);
     if (!needed) {
@@ -87,15 +87,19 @@ export class StandbyGate implements BatchSink {
     const present = this.feed ?? this.needed;
     if (present && present.copyId !== hello.copyId) {
       // A standby that was replaced in its absence learns here that it is no longer promotable.
-      peer.send({ welcome: { version: REPLICATION_VERSION, url: this.context.url, needed: false } });
-      throw refused(`the primary has another standby, at ${present.url}; "unanim standby detach" makes room`);
+      peer.send({ welcome: { version: REPLICATION_VERSION, url: this.deps.url, needed: false } });
+      throw replicationRefusal(
+        `the primary has another standby, at ${present.url}; "unanim standby detach" makes room`,
+      );
     }
     if (this.feed && this.feed.url !== hello.url) {
-      throw refused(`a copy of this standby's directory follows the primary from ${this.feed.url}; use an empty one`);
+      throw replicationRefusal(
+        `a copy of this standby's directory follows the primary from ${this.feed.url}; use an empty one`,
+      );
     }
     this.feed?.close(new Refusal("UNAVAILABLE", "the standby has connected again"));
-    const feed: Feed = new Feed(peer, hello, {
-      url: this.context.url,
+    const feed: StandbyFeed = new StandbyFeed(peer, hello, {
+      url: this.deps.url,
       isNeeded: () => this.needed !== undefined,
       newestSequence: () => this.head.sequence,
       openView: () => this.log.openView(),
@@ -114,7 +118,7 @@ export class StandbyGate implements BatchSink {
     try {
       await this.log.setCopy(withDetails(this.log.copy, { standbyId: undefined, standbyUrl: undefined }));
       // Only now, since a standby that hears this stays away.
-      feed?.close(refused(reason));
+      feed?.close(replicationRefusal(reason));
     } finally {
       this.lettingGo = false;
       feed?.close(new Refusal("UNAVAILABLE", "the primary has closed its log"));
@@ -139,7 +143,7 @@ export class StandbyGate implements BatchSink {
     return { peer: standby.url, connected: this.feed !== undefined, lagBatches, promotable };
   }
 
-  private applied(feed: Feed): void {
+  private applied(feed: StandbyFeed): void {
     if (feed !== this.feed) return;
     const hasAll = feed.appliedSequence >= this.head.sequence;
     this.lastHeard = { sequence: feed.appliedSequence, promotable: feed.promotable };
@@ -148,12 +152,12 @@ export class StandbyGate implements BatchSink {
     if (this.needed ? hasAll : feed.backlogBytes <= NEARLY_LEVEL_BYTES) this.enlist(feed);
   }
 
-  private enlist(feed: Feed): void {
+  private enlist(feed: StandbyFeed): void {
     const { copyId, url } = feed;
     this.enlisted = feed;
     this.warnings.reset();
     this.needed = { copyId, url };
-    this.context.settings.logger.info({ standby: url }, "the standby has caught up; commits wait for its disk too");
+    this.deps.settings.logger.info({ standby: url }, "the standby has caught up; commits wait for its disk too");
     // When this resolves the standby has the record's batch, and so all before it. A failure ends the log.
     this.log.setCopy(withDetails(this.log.copy, { standbyId: copyId, standbyUrl: url })).then(
       () => this.enlisted === feed && feed.declarePromotable(),
@@ -162,12 +166,12 @@ export class StandbyGate implements BatchSink {
     this.onChange();
   }
 
-  private lost(feed: Feed, { message }: Ending): void {
+  private lost(feed: StandbyFeed, { message }: CallStatus): void {
     if (feed !== this.feed) return;
     const wasLevel = this.enlisted === feed;
     this.feed = this.enlisted = undefined;
     if (this.closing) return this.giveUpIfClosing();
-    const { logger } = this.context.settings;
+    const { logger } = this.deps.settings;
     const entry = { standby: feed.url, reason: message };
     if (wasLevel && this.needed)
       logger.error(entry, "the standby is lost; nothing is served until it is back or detached");

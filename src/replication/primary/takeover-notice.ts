@@ -1,8 +1,8 @@
 import type { TransactionLogger } from "../../log/transaction-logger";
 import { Refusal } from "../../refusal";
-import type { Ending } from "../../rpc/call-status";
+import type { CallStatus } from "../../rpc/call-status";
 import type { Timer } from "../../runtime";
-import type { ReplicationContext } from "../dependencies";
+import type { ReplicationDependencies } from "../dependencies";
 import { dialPrimary, type PrimaryPeer } from "../peer";
 import { hasCode, positionOf, REPLICATION_VERSION } from "../wire";
 
@@ -14,7 +14,7 @@ const LONGEST_RETRY_MS = 1000;
  * its clients. Safety does not rest on this: a primary announces nothing without its standby.
  */
 export function announceTakeover(
-  { url: ownUrl, dial, settings: { runtime, logger } }: ReplicationContext,
+  { url: ownUrl, dial, settings: { runtime, logger } }: ReplicationDependencies,
   url: string,
   log: TransactionLogger,
   answered: () => void,
@@ -39,7 +39,7 @@ export function announceTakeover(
     timer = runtime.after(delayMs, attempt);
     delayMs = Math.min(2 * delayMs, LONGEST_RETRY_MS);
   };
-  const ended = (ending: Ending): void => {
+  const ended = (ending: CallStatus): void => {
     if (cancelled) return;
     if (!hasCode(ending, "FAILED_PRECONDITION")) return retry();
     logger.error({ formerPrimary: url, reason: ending.message }, "the former primary has not stepped down");

@@ -1,33 +1,33 @@
 import type { Batch } from "../../log/format/batch";
 import { readPages, withView } from "../../log/format/contents";
 import type { CopyState, Head } from "../../log/format/head";
-import { eventOf, History } from "../../log/format/epoch-history";
+import { eventOf, EpochHistory } from "../../log/format/epoch-history";
 import { Replica } from "../../log/replica";
-import { checkRow, type Row, RowKind, splitPage } from "../../log/format/rows";
+import { checkRow, type LogRow, RowKind, splitPage } from "../../log/format/rows";
 import type { LogStore } from "../../log/store";
 import type { Status } from "../../rpc/messages";
 import { type CopyDetails, detailsOf, withDetails } from "../copy-details";
-import { Turns } from "../serial-queue";
+import { SerialQueue } from "../serial-queue";
 
 /** What can be known about a log without its key. */
 class Summary {
-  readonly history = new History();
+  readonly history = new EpochHistory();
   /** The positions of the rows that are not transaction records. */
   readonly bookkeeping = new Set<number>();
 
-  add(row: Row): void {
+  add(row: LogRow): void {
     if (row.kind !== RowKind.record) this.bookkeeping.add(row.position);
     if (row.kind === RowKind.history) this.history.apply(eventOf(row));
   }
 }
 
 /** A copy of a log that no coordinator has open: a standby's, a retired one, or none yet. */
-export class PassiveCopy {
+export class InactiveCopy {
   private summary = new Summary();
-  private readonly turns = new Turns();
+  private readonly queue = new SerialQueue();
 
-  static async on(store: LogStore): Promise<PassiveCopy> {
-    const copy = new PassiveCopy(await Replica.on(store));
+  static async on(store: LogStore): Promise<InactiveCopy> {
+    const copy = new InactiveCopy(await Replica.on(store));
     if (copy.head) await copy.summarize();
     return copy;
   }
@@ -50,7 +50,7 @@ export class PassiveCopy {
     return detailsOf(this.state);
   }
 
-  get history(): History {
+  get history(): EpochHistory {
     return this.summary.history;
   }
 
@@ -77,7 +77,7 @@ export class PassiveCopy {
 
   /** Makes this the standby's copy with that id. Only a copy that was that already keeps its details. */
   applySnapshot(copyId: string, head: Uint8Array, pages: AsyncIterable<Uint8Array>): Promise<void> {
-    return this.turns.take(async () => {
+    return this.queue.take(async () => {
       const state = this.state?.id === copyId ? this.state : { id: copyId, kind: "standby" as const };
       await this.replica.applySnapshot(head, pages, state);
       await this.summarize();
@@ -85,7 +85,7 @@ export class PassiveCopy {
   }
 
   apply(batches: readonly Batch[]): Promise<void> {
-    return this.turns.take(async () => {
+    return this.queue.take(async () => {
       // The rows are read while the disk works, since the primary's commits wait for both.
       const reading = Promise.resolve().then(() => batches.flatMap(({ added }) => splitPage(added).map(checkRow)));
       const [rows] = await Promise.all([reading, this.replica.apply(batches)]);
@@ -96,13 +96,13 @@ export class PassiveCopy {
 
   /** Does nothing unless the copy is still of that kind. */
   setDetails(kind: CopyState["kind"], changes: CopyDetails): Promise<void> {
-    return this.turns.take(async () => {
+    return this.queue.take(async () => {
       if (this.state?.kind === kind) await this.replica.setCopy(withDetails(this.state, changes));
     });
   }
 
   checkpoint(): Promise<void> {
-    return this.turns.take(() => this.store.checkpoint());
+    return this.queue.take(() => this.store.checkpoint());
   }
 
   async close(): Promise<void> {

@@ -1,9 +1,9 @@
-import type { Ending } from "../../rpc/call-status";
+import type { CallStatus } from "../../rpc/call-status";
 import type { PeerListener } from "../peer";
 import type { PrimaryMessage__Output as Message } from "../wire";
 
 export class StreamEnded extends Error {
-  constructor(readonly ending: Ending) {
+  constructor(readonly ending: CallStatus) {
     super(ending.message);
   }
 }
@@ -14,7 +14,7 @@ export class Inbox implements PeerListener<Message> {
   primarySequence = 0;
   private readonly queue: Message[] = [];
   private parts: Buffer[] = [];
-  private ending: Ending | undefined;
+  private ending: CallStatus | undefined;
   private wake = (): void => undefined;
 
   message(message: Message): void {
@@ -29,7 +29,7 @@ export class Inbox implements PeerListener<Message> {
     this.wake();
   }
 
-  ended(ending: Ending): void {
+  ended(ending: CallStatus): void {
     this.ending = ending;
     this.wake();
   }

@@ -1,54 +1,54 @@
 import { newCopyId } from "../../log/writer/epoch-start";
 import { Refusal } from "../../refusal";
 import { RepeatingWarnings } from "../../repeating-warnings";
-import { type Ending, endingOf } from "../../rpc/call-status";
+import { type CallStatus, callStatusOf } from "../../rpc/call-status";
 import type { Status } from "../../rpc/messages";
 import type { Timer } from "../../runtime";
 import { messageOf, toError } from "../../text";
-import type { ReplicationContext } from "../dependencies";
-import { Following, type FollowingEnd } from "./standby-session";
+import type { ReplicationDependencies } from "../dependencies";
+import { StandbySession, type StandbySessionEnd } from "./standby-session";
 import { StreamEnded } from "./inbox";
-import type { PassiveCopy } from "./inactive-copy";
-import { hasCode, refused } from "../wire";
+import type { InactiveCopy } from "./inactive-copy";
+import { hasCode, replicationRefusal } from "../wire";
 
 const RETRY_MS = 200;
 const RETRY_AFTER_REFUSAL_MS = 1000;
 
 /** Keeps a copy level with the primary at an address: dials it, and dials again for as long as it takes. */
-export class Follower {
+export class StandbyConnector {
   /** Why the primary is not being followed. */
   problem = "it has not been reached yet";
   private readonly copyId: string;
   private readonly finished: Promise<void>;
   private readonly warnings: RepeatingWarnings;
-  private following: Following | undefined;
+  private session: StandbySession | undefined;
   private pause: (Timer & { end(): void }) | undefined;
   private lastLag = 0;
   private stopped = false;
 
   /** `onChange` is called when the connection or the copy's role has changed. */
   constructor(
-    private readonly context: ReplicationContext,
-    private readonly copy: PassiveCopy,
+    private readonly deps: ReplicationDependencies,
+    private readonly copy: InactiveCopy,
     readonly address: string,
     private readonly onChange: () => void,
   ) {
-    this.warnings = new RepeatingWarnings(context.settings);
+    this.warnings = new RepeatingWarnings(deps.settings);
     // A retired copy never serves again. What replaces it is a new copy.
-    this.copyId = copy.state?.kind === "standby" ? copy.state.id : newCopyId(context.settings.runtime);
-    this.finished = this.run().catch((error) => context.fail(toError(error)));
+    this.copyId = copy.state?.kind === "standby" ? copy.state.id : newCopyId(deps.settings.runtime);
+    this.finished = this.run().catch((error) => deps.fail(toError(error)));
   }
 
   /** The primary's own URL, while it is heard or what it sent is being written. */
   get primaryUrl(): string | undefined {
-    return this.following?.primaryUrl;
+    return this.session?.primaryUrl;
   }
 
   status(): Status["replication"] {
     return {
       peer: this.primaryUrl ?? this.address,
       connected: this.primaryUrl !== undefined,
-      lagBatches: this.primaryUrl === undefined ? this.lastLag : this.following?.lagBatches,
+      lagBatches: this.primaryUrl === undefined ? this.lastLag : this.session?.lagBatches,
       promotable: this.copy.isPromotable,
     };
   }
@@ -56,14 +56,14 @@ export class Follower {
   /** Resolves when the copy is no longer being written. */
   stop(): Promise<void> {
     this.stopped = true;
-    this.following?.close();
+    this.session?.close();
     this.pause?.cancel();
     this.pause?.end();
     return this.finished;
   }
 
   private async run(): Promise<void> {
-    const { runtime, logger } = this.context.settings;
+    const { runtime, logger } = this.deps.settings;
     // Lets the constructor return first.
     await Promise.resolve();
     while (!this.stopped) {
@@ -87,33 +87,33 @@ export class Follower {
     }
   }
 
-  private async followOnce(): Promise<FollowingEnd | Ending> {
-    let following: Following;
+  private async followOnce(): Promise<StandbySessionEnd | CallStatus> {
+    let session: StandbySession;
     try {
-      following = this.following = new Following(this.context, this.copy, this.copyId, this.address);
+      session = this.session = new StandbySession(this.deps, this.copy, this.copyId, this.address);
     } catch (error) {
-      return endingOf(refused(messageOf(error)));
+      return callStatusOf(replicationRefusal(messageOf(error)));
     }
     try {
-      return await following.run((step) => {
+      return await session.run((step) => {
         if (step === "promotable") {
           this.problem = "";
           this.warnings.reset();
-          this.context.settings.logger.info({ primary: this.address }, "level with the primary, and promotable");
+          this.deps.settings.logger.info({ primary: this.address }, "level with the primary, and promotable");
         }
         this.onChange();
       });
     } catch (error) {
       if (error instanceof StreamEnded) return error.ending;
-      if (error instanceof Refusal) return endingOf(error);
+      if (error instanceof Refusal) return callStatusOf(error);
       throw error;
     } finally {
-      if (following.primaryUrl !== undefined) this.lastLag = following.lagBatches;
-      this.following = undefined;
+      if (session.primaryUrl !== undefined) this.lastLag = session.lagBatches;
+      this.session = undefined;
     }
   }
 }
 
-function isOutage(ending: Ending): boolean {
+function isOutage(ending: CallStatus): boolean {
   return hasCode(ending, "UNAVAILABLE");
 }

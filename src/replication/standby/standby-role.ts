@@ -5,13 +5,13 @@ import type { HandOver } from "../../log/format/epoch-history";
 import { Refusal } from "../../refusal";
 import type { Status } from "../../rpc/messages";
 import { messageOf } from "../../text";
-import type { ReplicationContext } from "../dependencies";
+import type { ReplicationDependencies } from "../dependencies";
 import { withDetails } from "../copy-details";
-import { checkAncestry, Feed } from "../primary/standby-feed";
-import { Follower } from "./standby-connector";
-import type { PassiveCopy } from "./inactive-copy";
+import { checkAncestry, StandbyFeed } from "../primary/standby-feed";
+import { StandbyConnector } from "./standby-connector";
+import type { InactiveCopy } from "./inactive-copy";
 import type { StandbyPeer } from "../peer";
-import { type Hello, positionOf, refused, type TookOver } from "../wire";
+import { type Hello, positionOf, replicationRefusal, type TookOver } from "../wire";
 
 export interface PromoteOptions {
   readonly neverDetached?: boolean;
@@ -19,7 +19,7 @@ export interface PromoteOptions {
 }
 
 /** The copy's change from standby to active, to be written with its first epoch. */
-export function takeoverOf(copy: PassiveCopy, { url }: ReplicationContext, formerPrimary?: string): EpochChanges {
+export function takeoverOf(copy: InactiveCopy, { url }: ReplicationDependencies, formerPrimary?: string): EpochChanges {
   const { id } = copy.state as CopyState;
   return { copy: withDetails({ id, kind: "ordinary" }, { tookOverAt: url, formerPrimary }) };
 }
@@ -28,20 +28,20 @@ export function takeoverOf(copy: PassiveCopy, { url }: ReplicationContext, forme
  * A server whose copy is not the active one. A standby follows its primary. A retired copy offers its last record to its
  * successor and redirects clients; given a server to follow, it becomes a standby as soon as that server accepts it.
  */
-export class Passive {
-  private readonly follower: Follower | undefined;
-  private feed: Feed | undefined;
+export class StandbyRole {
+  private readonly connector: StandbyConnector | undefined;
+  private feed: StandbyFeed | undefined;
   private stopped = false;
 
   constructor(
-    private readonly context: ReplicationContext,
-    readonly copy: PassiveCopy,
-    onHandedOver: (passive: Passive) => void,
+    private readonly deps: ReplicationDependencies,
+    readonly copy: InactiveCopy,
+    onHandedOver: (standbyRole: StandbyRole) => void,
   ) {
-    const { standbyOf } = context;
+    const { standbyOf } = deps;
     const onChange = (): void => (copy.isSuccessor ? onHandedOver(this) : this.updateSeat());
-    this.follower = standbyOf === undefined ? undefined : new Follower(context, copy, standbyOf, onChange);
-    copy.store.onFailure?.(context.fail);
+    this.connector = standbyOf === undefined ? undefined : new StandbyConnector(deps, copy, standbyOf, onChange);
+    copy.store.onFailure?.(deps.fail);
     this.updateSeat();
   }
 
@@ -51,33 +51,34 @@ export class Passive {
   }
 
   status(): Status {
-    return { ...this.copy.status(), replication: this.follower?.status() };
+    return { ...this.copy.status(), replication: this.connector?.status() };
   }
 
   /** Refuses, or says what to write with the new epoch. */
   planPromotion({ neverDetached, force }: PromoteOptions): EpochChanges {
-    const { copy, context, follower } = this;
-    if (copy.state?.kind === "retired") throw refused(`${this.describeMove()}, and this copy never serves again`);
-    if (follower?.primaryUrl !== undefined) {
-      throw refused(
-        `this standby hears its primary at ${follower.primaryUrl}, and a promotion would cut off a working coordinator. ` +
+    const { copy, deps, connector } = this;
+    if (copy.state?.kind === "retired")
+      throw replicationRefusal(`${this.describeMove()}, and this copy never serves again`);
+    if (connector?.primaryUrl !== undefined) {
+      throw replicationRefusal(
+        `this standby hears its primary at ${connector.primaryUrl}, and a promotion would cut off a working coordinator. ` +
           'Use "unanim migrate" there, or stop the primary first',
       );
     }
-    if (!copy.head) throw refused("this standby has no copy of the log yet, so there is nothing to promote");
+    if (!copy.head) throw replicationRefusal("this standby has no copy of the log yet, so there is nothing to promote");
     if (!copy.isPromotable && !force) {
-      throw refused(
+      throw replicationRefusal(
         "this standby is not promotable: its primary did not wait for it, so it may lack decisions, and a promotion would " +
           "not stop that primary. If the primary's log is gone for good, pass --force; what is missing then reads as unknown",
       );
     }
     try {
-      requireKey(copy.head, context.key);
+      requireKey(copy.head, deps.key);
     } catch (error) {
-      throw refused(messageOf(error));
+      throw replicationRefusal(messageOf(error));
     }
     // A primary that went on alone may hold the only record of a decision, and must not be told to give its copy up.
-    const takeover = takeoverOf(copy, context, copy.isPromotable ? context.standbyOf : undefined);
+    const takeover = takeoverOf(copy, deps, copy.isPromotable ? deps.standbyOf : undefined);
     return copy.isPromotable && neverDetached ? takeover : { ...takeover, markIncomplete: "last" };
   }
 
@@ -85,12 +86,13 @@ export class Passive {
   admit(peer: StandbyPeer, hello: Hello): void {
     const { copy, handOver } = this;
     const { head } = copy;
-    if (copy.state?.kind !== "retired" || !head) throw refused(`${this.context.url} is itself a standby`);
-    if (handOver?.successor !== hello.copyId || copy.details.supersededAt) throw refused(this.describeMove());
+    if (copy.state?.kind !== "retired" || !head) throw replicationRefusal(`${this.deps.url} is itself a standby`);
+    if (handOver?.successor !== hello.copyId || copy.details.supersededAt)
+      throw replicationRefusal(this.describeMove());
     checkAncestry(hello, head, copy.history.epochs);
     this.feed?.close(new Refusal("UNAVAILABLE", "the successor has connected again"));
-    this.feed = new Feed(peer, hello, {
-      url: this.context.url,
+    this.feed = new StandbyFeed(peer, hello, {
+      url: this.deps.url,
       isNeeded: () => true,
       newestSequence: () => head.sequence,
       openView: () => copy.store.openView(),
@@ -110,7 +112,7 @@ export class Passive {
   async stop(): Promise<void> {
     this.stopped = true;
     this.feed?.close(new Refusal("UNAVAILABLE", "the server is shutting down"));
-    await this.follower?.stop();
+    await this.connector?.stop();
   }
 
   private describeMove(): string {
@@ -118,12 +120,16 @@ export class Passive {
   }
 
   private updateSeat(): void {
-    const { seat } = this.context;
-    const { follower } = this;
+    const { servingState } = this.deps;
+    const { connector } = this;
     if (this.stopped) return;
-    if (this.copy.state?.kind === "retired") return seat.vacate("migrated", this.describeMove(), this.handOver?.url);
-    const primaryUrl = follower?.primaryUrl;
-    if (primaryUrl !== undefined) return seat.vacate("standby", `it is a standby of ${primaryUrl}`, primaryUrl);
-    seat.vacate("standby", `it is a standby, and is not following ${follower?.address}: ${follower?.problem}`);
+    if (this.copy.state?.kind === "retired")
+      return servingState.vacate("migrated", this.describeMove(), this.handOver?.url);
+    const primaryUrl = connector?.primaryUrl;
+    if (primaryUrl !== undefined) return servingState.vacate("standby", `it is a standby of ${primaryUrl}`, primaryUrl);
+    servingState.vacate(
+      "standby",
+      `it is a standby, and is not following ${connector?.address}: ${connector?.problem}`,
+    );
   }
 }

@@ -4,28 +4,28 @@ import { isLogError } from "../../log/errors";
 import { decodeHead } from "../../log/format/head";
 import { DEFAULT_CHECKPOINT_BYTES } from "../../log/options";
 import { Refusal } from "../../refusal";
-import type { Ending } from "../../rpc/call-status";
+import type { CallStatus } from "../../rpc/call-status";
 import { messageOf } from "../../text";
-import type { ReplicationContext } from "../dependencies";
+import type { ReplicationDependencies } from "../dependencies";
 import { Inbox, StreamEnded } from "./inbox";
-import type { PassiveCopy } from "./inactive-copy";
+import type { InactiveCopy } from "./inactive-copy";
 import { dialPrimary, type PrimaryPeer } from "../peer";
 import {
   checkGreeting,
   DETACHED,
-  type Position,
+  type LogPosition,
   positionOf,
-  refused,
+  replicationRefusal,
   REPLICATION_VERSION,
   type Welcome,
 } from "../wire";
 
-export type FollowingEnd = "detached" | "handed-over";
+export type StandbySessionEnd = "detached" | "handed-over";
 
 class Detached extends Error {}
 
 /** One connection to the primary, from the standby's side. */
-export class Following {
+export class StandbySession {
   /** Set from the primary's welcome on. Only then is the copy changed. */
   primaryUrl: string | undefined;
   private readonly inbox = new Inbox();
@@ -33,13 +33,13 @@ export class Following {
   private bytesSinceCheckpoint = 0;
 
   constructor(
-    private readonly context: ReplicationContext,
-    private readonly copy: PassiveCopy,
+    private readonly deps: ReplicationDependencies,
+    private readonly copy: InactiveCopy,
     private readonly copyId: string,
     address: string,
   ) {
-    this.peer = dialPrimary({ runtime: context.settings.runtime, dial: context.dial, url: address }, this.inbox);
-    this.peer.heartbeat = () => ({ diskProblem: context.diskProblem?.() });
+    this.peer = dialPrimary({ runtime: deps.settings.runtime, dial: deps.dial, url: address }, this.inbox);
+    this.peer.heartbeat = () => ({ diskProblem: deps.diskProblem?.() });
   }
 
   get lagBatches(): number {
@@ -47,12 +47,14 @@ export class Following {
   }
 
   /** Throws `StreamEnded` or a `Refusal` if another try may help. Any other error is a fault of the copy's store. */
-  async run(onStep: (step: "welcomed" | "copied" | "promotable") => void): Promise<FollowingEnd> {
+  async run(onStep: (step: "welcomed" | "copied" | "promotable") => void): Promise<StandbySessionEnd> {
     try {
       const { head } = await this.shakeHands();
       onStep("welcomed");
       await this.copy.applySnapshot(this.copyId, head, this.pullPages()).catch((error: unknown) => {
-        throw isLogError(error, "damaged") ? refused(`the snapshot did not arrive whole: ${error.message}`) : error;
+        throw isLogError(error, "damaged")
+          ? replicationRefusal(`the snapshot did not arrive whole: ${error.message}`)
+          : error;
       });
       onStep("copied");
       this.acknowledge();
@@ -72,26 +74,26 @@ export class Following {
   }
 
   private async shakeHands(): Promise<Welcome> {
-    const { copy, copyId, context } = this;
+    const { copy, copyId, deps } = this;
     const { supersededAt } = copy.details;
-    const position = supersededAt ? (JSON.parse(supersededAt) as Position) : copy.head && positionOf(copy.head);
-    this.peer.send({ hello: { version: REPLICATION_VERSION, copyId, url: context.url, position } });
+    const position = supersededAt ? (JSON.parse(supersededAt) as LogPosition) : copy.head && positionOf(copy.head);
+    this.peer.send({ hello: { version: REPLICATION_VERSION, copyId, url: deps.url, position } });
     const { welcome } = await this.inbox.next();
-    if (!welcome) throw refused("the primary did not begin with its welcome");
+    if (!welcome) throw replicationRefusal("the primary did not begin with its welcome");
     checkGreeting(welcome, "primary");
     this.primaryUrl = welcome.url;
     if (!welcome.needed && copy.isPromotable) await copy.setDetails("standby", { promotable: undefined });
     // A primary that has no room says why next.
     if (welcome.head.length === 0) await this.inbox.next();
     const head = orRefuse(() => decodeHead(welcome.head));
-    if (context.expectLog !== undefined && head.identity !== context.expectLog) {
-      const logs = `the primary serves the log ${head.identity}, and --expect-log names the log ${context.expectLog}`;
-      throw refused(`${logs}; correct --standby-of, or the primary's --data`);
+    if (deps.expectLog !== undefined && head.identity !== deps.expectLog) {
+      const logs = `the primary serves the log ${head.identity}, and --expect-log names the log ${deps.expectLog}`;
+      throw replicationRefusal(`${logs}; correct --standby-of, or the primary's --data`);
     }
     if (position && (position.identity !== head.identity || position.sequence > head.sequence)) {
-      throw refused("the primary's history lacks the standby's");
+      throw replicationRefusal("the primary's history lacks the standby's");
     }
-    orRefuse(() => requireKey(head, context.key));
+    orRefuse(() => requireKey(head, deps.key));
     this.inbox.primarySequence = head.sequence;
     return welcome;
   }
@@ -101,7 +103,7 @@ export class Following {
       this.peer.send({ pull: true });
       const { kind, page } = await this.inbox.next();
       if (kind === "detach") throw new Detached();
-      if (!page) throw refused(`the primary sent ${kind} in the middle of a snapshot`);
+      if (!page) throw replicationRefusal(`the primary sent ${kind} in the middle of a snapshot`);
       if (page.length === 0) return;
       yield page;
     }
@@ -112,7 +114,7 @@ export class Following {
     const { kind, batch } = await this.inbox.next();
     if (batch) return this.applyBatches([batch, ...this.inbox.takeBatches()]);
     if (kind === "detach") throw new Detached();
-    if (kind !== "promotable") throw refused(`the primary sent ${kind} out of turn`);
+    if (kind !== "promotable") throw replicationRefusal(`the primary sent ${kind} out of turn`);
     if (!copy.isPromotable) await copy.setDetails("standby", { promotable: "yes" });
     this.acknowledge();
     onPromotable();
@@ -122,13 +124,14 @@ export class Following {
     let sequence = this.copy.head?.sequence ?? 0;
     const batches = encoded.map((bytes): Batch => {
       const batch = orRefuse(() => decodeBatch(bytes));
-      if (batch.head.sequence !== ++sequence) throw refused(`batch ${batch.head.sequence} came out of order`);
+      if (batch.head.sequence !== ++sequence)
+        throw replicationRefusal(`batch ${batch.head.sequence} came out of order`);
       this.bytesSinceCheckpoint += bytes.length;
       return batch;
     });
     await this.copy.apply(batches);
     this.acknowledge();
-    if (this.bytesSinceCheckpoint < (this.context.checkpointBytes ?? DEFAULT_CHECKPOINT_BYTES)) return;
+    if (this.bytesSinceCheckpoint < (this.deps.checkpointBytes ?? DEFAULT_CHECKPOINT_BYTES)) return;
     this.bytesSinceCheckpoint = 0;
     await this.copy.checkpoint();
   }
@@ -138,7 +141,7 @@ export class Following {
   }
 
   /** The order may be stale: a primary that has given up on it, or has died since, still needs this standby. */
-  private async confirmDetach(): Promise<FollowingEnd> {
+  private async confirmDetach(): Promise<StandbySessionEnd> {
     await this.copy.setDetails("standby", { promotable: undefined });
     const ending = await this.lastWord({ detached: true });
     if (ending.message !== DETACHED) throw new StreamEnded(ending);
@@ -146,7 +149,7 @@ export class Following {
   }
 
   /** The primary ends the stream on hearing it. To end it from here could lose the message. */
-  private async lastWord(message: { stop: string } | { detached: true }): Promise<Ending> {
+  private async lastWord(message: { stop: string } | { detached: true }): Promise<CallStatus> {
     this.peer.sendLast(message);
     try {
       for (;;) await this.inbox.next();
@@ -161,6 +164,6 @@ function orRefuse<Value>(check: () => Value): Value {
   try {
     return check();
   } catch (error) {
-    throw refused(messageOf(error));
+    throw replicationRefusal(messageOf(error));
   }
 }

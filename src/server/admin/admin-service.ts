@@ -1,6 +1,6 @@
 import type { ServerUnaryCall } from "@grpc/grpc-js";
 import type { Logger } from "pino";
-import type { Seat } from "../../coordinator/serving-state";
+import type { ServingState } from "../../coordinator/serving-state";
 import { transactionIdIn } from "../../protocol/requests";
 import { Refusal } from "../../refusal";
 import {
@@ -21,15 +21,15 @@ import type { Activity } from "../metrics/activity";
 import { confirm } from "./confirm";
 import { listParticipants } from "./participant-list";
 import { reportOn } from "./report";
-import { look, type Scene } from "./snapshot";
+import { inspectProtocol, type ProtocolSnapshot } from "./snapshot";
 import { withTimeline } from "./timeline";
 import { listTransactions } from "./transaction-list";
 
 const MAX_LOGGED_BYTES = 256;
 
-export interface AdminContext {
+export interface AdminDependencies {
   readonly activity: Activity;
-  readonly seat: Seat;
+  readonly servingState: ServingState;
   readonly runtime: Runtime;
   readonly logger: Logger;
 }
@@ -38,32 +38,32 @@ type Call<Request> = ServerUnaryCall<Request, unknown>;
 type Named = { id: string };
 
 /** Makes a change, and returns the branches that it applies to. */
-type Change<Request> = (scene: Scene, request: Request, by: Identity) => string[];
+type Change<Request> = (snapshot: ProtocolSnapshot, request: Request, by: Identity) => string[];
 
-export function addAdminService(server: GrpcServer, context: AdminContext): void {
-  const { seat, runtime } = context;
+export function addAdminService(server: GrpcServer, deps: AdminDependencies): void {
+  const { servingState, runtime } = deps;
   server.addService(adminService, {
     ListTransactions: ({ request }: Call<TransactionQuery>) =>
-      look(seat.looking(), runtime, (scene) => listTransactions(scene, request)),
+      inspectProtocol(servingState.looking(), runtime, (snapshot) => listTransactions(snapshot, request)),
     ListParticipants: ({ request }: Call<ParticipantQuery>) =>
-      look(seat.looking(), runtime, (scene) => listParticipants(scene, request)),
-    ShowTransaction: ({ request }: Call<Named>) => showTransaction(context, request.id),
+      inspectProtocol(servingState.looking(), runtime, (snapshot) => listParticipants(snapshot, request)),
+    ShowTransaction: ({ request }: Call<Named>) => showTransaction(deps, request.id),
 
-    AbortTransaction: repair<AbortRequest>(context, "abort", ({ protocol }, { id, reason }, by) => {
+    AbortTransaction: repair<AbortRequest>(deps, "abort", ({ protocol }, { id, reason }, by) => {
       const branches = protocol.ledger.transactions.get(transactionIdIn(id))?.branches ?? [];
       protocol.repairs.abort(id, `the operator ${quote(by.name)} aborted it${reason && `: ${reason}`}`);
       return branches.map((branch) => branch.id);
     }),
-    RetryTransaction: repair<Named>(context, "retry", ({ protocol }, { id }) =>
+    RetryTransaction: repair<Named>(deps, "retry", ({ protocol }, { id }) =>
       protocol.repairs.retry(id).map((branch) => branch.id),
     ),
-    AbandonResource: repair<AbandonRequest>(context, "abandon", ({ protocol }, { id, resource }) =>
+    AbandonResource: repair<AbandonRequest>(deps, "abandon", ({ protocol }, { id, resource }) =>
       protocol.repairs.abandon(id, resource).map((branch) => branch.id),
     ),
-    DismissHeuristic: repair<Named>(context, "dismiss", ({ protocol }, { id }) =>
+    DismissHeuristic: repair<Named>(deps, "dismiss", ({ protocol }, { id }) =>
       protocol.repairs.dismiss(id).map(({ branchId }) => branchId),
     ),
-    ResolveTransaction: repair<ResolveRequest>(context, "resolve", ({ protocol, unknownBranches }, { id, outcome }) => {
+    ResolveTransaction: repair<ResolveRequest>(deps, "resolve", ({ protocol, unknownBranches }, { id, outcome }) => {
       if (outcome !== "committed" && outcome !== "aborted") {
         throw new Refusal("INVALID_ARGUMENT", `the outcome must be committed or aborted, not ${quote(outcome)}`);
       }
@@ -74,31 +74,33 @@ export function addAdminService(server: GrpcServer, context: AdminContext): void
 }
 
 export async function showTransaction(
-  { seat, runtime, activity }: AdminContext,
+  { servingState, runtime, activity }: AdminDependencies,
   id: string,
 ): Promise<TransactionReport> {
-  const report = look(seat.looking(), runtime, (scene) => withTimeline(scene, reportOn(scene, id), activity.recent));
+  const report = inspectProtocol(servingState.looking(), runtime, (snapshot) =>
+    withTimeline(snapshot, reportOn(snapshot, id), activity.recent),
+  );
   // A deposed owner would call its successor's transactions unknown.
-  if (report.outcome === "unknown" && seat.role !== "read-only") await confirm(seat);
+  if (report.outcome === "unknown" && servingState.role !== "read-only") await confirm(servingState);
   return report;
 }
 
-function repair<Request extends Named>(context: AdminContext, action: string, change: Change<Request>): Handler {
-  const { seat, runtime, logger } = context;
+function repair<Request extends Named>(deps: AdminDependencies, action: string, change: Change<Request>): Handler {
+  const { servingState, runtime, logger } = deps;
   return async ({ request }: Call<Request>, by): Promise<RepairReply> => {
-    const coordinator = seat.serving();
+    const coordinator = servingState.serving();
     const fields = Object.entries(request).map(([name, text]) => [name, truncate(String(text), MAX_LOGGED_BYTES)]);
     const entry = { action, by: by.name, ...(Object.fromEntries(fields) as Named) };
     let branchIds: string[];
     try {
-      branchIds = look(coordinator, runtime, (scene) => change(scene, request, by));
+      branchIds = inspectProtocol(coordinator, runtime, (snapshot) => change(snapshot, request, by));
     } catch (error) {
       logger.warn({ ...entry, problem: messageOf(error) }, "admin action refused");
       throw error;
     }
     // Logged before the write, which may land even if this server never learns that it did.
     logger.warn(entry, "admin action");
-    await confirm(seat);
+    await confirm(servingState);
     return coordinator.run((protocol) => {
       if (action === "resolve") protocol.repairs.resolutionOnDisk(request.id);
       return { transactionId: transactionIdIn(request.id), outcome: protocol.outcome(request.id).outcome, branchIds };

@@ -1,13 +1,13 @@
-import type { Seat } from "../../coordinator/serving-state";
+import type { ServingState } from "../../coordinator/serving-state";
 
 /** Waits until earlier changes are durable and the log has proved to be this server's, or until it stops serving. */
-export function confirm(seat: Seat): Promise<void> {
+export function confirm(servingState: ServingState): Promise<void> {
   return new Promise((resolve, reject) => {
-    const occupant = { evict: reject };
-    seat
-      .enter(occupant)
+    const evictable = { evict: reject };
+    servingState
+      .enter(evictable)
       .confirm()
       .then(resolve, reject)
-      .finally(() => seat.leave(occupant));
+      .finally(() => servingState.leave(evictable));
   });
 }

@@ -2,7 +2,7 @@ import type { OwedRollback } from "../../protocol/delivery/owed-rollbacks";
 import type { Branch, Transaction } from "../../protocol/transaction";
 import type { Remedy, TransactionReport } from "../../rpc/admin";
 import { quote } from "../../text";
-import type { Scene } from "./snapshot";
+import type { ProtocolSnapshot } from "./snapshot";
 
 const MAX_NAMED = 3;
 
@@ -10,14 +10,14 @@ type Finding = Pick<TransactionReport, "diagnosis" | "remedies">;
 export type Facts = Omit<TransactionReport, keyof Finding | "waitingFor" | "timeline">;
 
 /** Why a transaction is where it is, and what is safe to do about it. */
-export function diagnose(scene: Scene, facts: Facts): Finding {
-  const live = scene.protocol.ledger.transactions.get(facts.id);
-  const hasHeuristic = scene.protocol.ledger.heuristics.of(facts.id) !== undefined;
-  const owed = scene.owedRollbacks.get(facts.id);
+export function diagnose(snapshot: ProtocolSnapshot, facts: Facts): Finding {
+  const live = snapshot.protocol.ledger.transactions.get(facts.id);
+  const hasHeuristic = snapshot.protocol.ledger.heuristics.of(facts.id) !== undefined;
+  const owed = snapshot.owedRollbacks.get(facts.id);
   const findings = [
     ...(hasHeuristic ? [heuristic(facts)] : []),
-    ...(owed ? [rollbackOwed(scene, facts, owed)] : live ? [inProgress(scene, live)] : []),
-    ...(facts.outcome === "unknown" ? [unknown(scene, facts)] : []),
+    ...(owed ? [rollbackOwed(snapshot, facts, owed)] : live ? [inProgress(snapshot, live)] : []),
+    ...(facts.outcome === "unknown" ? [unknown(snapshot, facts)] : []),
   ];
   if (findings.length === 0) return finished(facts);
   return {
@@ -26,24 +26,24 @@ export function diagnose(scene: Scene, facts: Facts): Finding {
   };
 }
 
-function inProgress(scene: Scene, transaction: Transaction): Finding {
+function inProgress(snapshot: ProtocolSnapshot, transaction: Transaction): Finding {
   switch (transaction.state) {
     case "open":
     case "preparing":
-      return undecided(scene, transaction);
+      return undecided(snapshot, transaction);
     case "deciding":
       return {
         diagnosis: "Every branch has voted, and the decision to commit is on its way to the log.",
         remedies: [remedy("If this lasts, check the log's disk, its database or the standby.", "unanim status")],
       };
     case "committing":
-      return committing(scene, transaction);
+      return committing(snapshot, transaction);
     case "aborting":
       return { diagnosis: "Aborted. Its branches are being rolled back.", remedies: [] };
   }
 }
 
-function undecided({ now }: Scene, { id, state, branches, deadline }: Transaction): Finding {
+function undecided({ now }: ProtocolSnapshot, { id, state, branches, deadline }: Transaction): Finding {
   const working = branches.filter(({ vote }) => vote === undefined);
   const waitsFor =
     working.length > 0
@@ -56,10 +56,10 @@ function undecided({ now }: Scene, { id, state, branches, deadline }: Transactio
   };
 }
 
-function committing(scene: Scene, { id, branches }: Transaction): Finding {
+function committing(snapshot: ProtocolSnapshot, { id, branches }: Transaction): Finding {
   const owed = branches.filter(({ progress }) => progress === "owed");
-  const unserved = owed.filter((branch) => !scene.isServed(branch));
-  const failing = owed.find((branch) => branch.lastError !== "" && scene.isServed(branch));
+  const unserved = owed.filter((branch) => !snapshot.isServed(branch));
+  const failing = owed.find((branch) => branch.lastError !== "" && snapshot.isServed(branch));
   const retry = `unanim tx retry ${id}`;
   if (owed.length === 0) {
     const abandoned = resourcesOf(branches.filter(({ progress }) => progress === "abandoned"));
@@ -71,7 +71,7 @@ function committing(scene: Scene, { id, branches }: Transaction): Finding {
   const [missing] = unserved;
   if (missing) {
     const lack =
-      scene.protocol.roster.of(missing.resource).size > 0
+      snapshot.protocol.roster.of(missing.resource).size > 0
         ? `${quote(missing.resource)} can apply that: none names the branch's database, ${quote(missing.databaseId)}`
         : `${resourcesOf(unserved)} is attached to apply that`;
     return {
@@ -98,12 +98,12 @@ function committing(scene: Scene, { id, branches }: Transaction): Finding {
   };
 }
 
-function rollbackOwed(scene: Scene, { id }: Facts, owed: readonly OwedRollback[]): Finding {
+function rollbackOwed(snapshot: ProtocolSnapshot, { id }: Facts, owed: readonly OwedRollback[]): Finding {
   const locks = owed.some(({ isPrepared }) => isPrepared)
     ? "Prepared work holds its locks until then."
     : "It never voted, but holds locks if it had prepared.";
   const summary = `Aborted, but the rollback in ${resourcesOf(owed)} is still owed. ${locks}`;
-  const missing = owed.find((rollback) => !scene.isServed(rollback));
+  const missing = owed.find((rollback) => !snapshot.isServed(rollback));
   if (!missing) {
     const failing = owed.find(({ lastError }) => lastError !== "");
     return {
@@ -145,9 +145,9 @@ function heuristic({ id, outcome, branches }: Facts): Finding {
   };
 }
 
-function unknown(scene: Scene, { id }: Facts): Finding {
+function unknown(snapshot: ProtocolSnapshot, { id }: Facts): Finding {
   const diagnosis = "This log cannot tell its outcome: it is another log's, or from a period that this log has lost.";
-  const order = scene.protocol.ledger.lostOrders.of(id);
+  const order = snapshot.protocol.ledger.lostOrders.of(id);
   if (order) {
     const advice = `A participant of ${quote(order.resource)} had already been told that it ${order.resolution}:`;
     return { diagnosis, remedies: [remedy(advice, `unanim resolve ${id} ${order.resolution}`)] };

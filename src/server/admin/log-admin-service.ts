@@ -1,7 +1,7 @@
 import { once } from "node:events";
 import type { ServerUnaryCall, ServerWritableStream } from "@grpc/grpc-js";
 import type { Logger } from "pino";
-import type { Seat } from "../../coordinator/serving-state";
+import type { ServingState } from "../../coordinator/serving-state";
 import type { Limits } from "../../limits";
 import { readPages } from "../../log/format/contents";
 import { isLogError, type LogErrorCode } from "../../log/errors";
@@ -27,8 +27,8 @@ import type { Identity } from "../security/identity";
 const BACKUP_STALL_MS = 60_000;
 const REFUSAL_CODES: Partial<Record<LogErrorCode, RefusalCode>> = { misuse: "INVALID_ARGUMENT", closed: "UNAVAILABLE" };
 
-interface LogAdminContext {
-  readonly seat: Seat;
+interface LogAdminDependencies {
+  readonly servingState: ServingState;
   readonly limits: Limits;
   readonly callers: Readonly<Callers>;
   readonly runtime: Runtime;
@@ -39,45 +39,45 @@ interface LogAdminContext {
 type Call<Request> = ServerUnaryCall<Request, unknown>;
 type BackupCall = ServerWritableStream<object, BackupPart>;
 
-export function addLogAdminService(server: GrpcServer, context: LogAdminContext): void {
-  const backups = new SharedLimit(context.limits, "maxBackups", () => context.callers.admins);
+export function addLogAdminService(server: GrpcServer, deps: LogAdminDependencies): void {
+  const backups = new SharedLimit(deps.limits, "maxBackups", () => deps.callers.admins);
   server.addService(logAdminService, {
-    Checkpoint: onLog(context, "checkpoint", checkpoint),
-    Backup: onLog(context, "backup", async (log, call: BackupCall, by) => {
+    Checkpoint: onLog(deps, "checkpoint", checkpoint),
+    Backup: onLog(deps, "backup", async (log, call: BackupCall, by) => {
       // A primary that waits for its standby may have been replaced by it, and hold decisions that it has since aborted.
-      context.seat.serving();
-      await backups.hold(by.name, () => sendBackup(log, call, context.runtime));
+      deps.servingState.serving();
+      await backups.hold(by.name, () => sendBackup(log, call, deps.runtime));
     }),
-    Freeze: onLog(context, "freeze", async (log, { request }: Call<FreezeRequest>) => {
+    Freeze: onLog(deps, "freeze", async (log, { request }: Call<FreezeRequest>) => {
       const thawAfterMs = request.thawAfterMs || DEFAULT_THAW_AFTER_MS;
       await log.freeze({ thawAfterMs });
       return { thawAfterMs };
     }),
-    Unfreeze: onLog(context, "unfreeze", (log) => ({ wasFrozen: log.unfreeze() })),
+    Unfreeze: onLog(deps, "unfreeze", (log) => ({ wasFrozen: log.unfreeze() })),
   });
 }
 
-function ownLog({ seat, status }: LogAdminContext): TransactionLogger {
-  if (seat.role === "read-only") {
+function ownLog({ servingState, status }: LogAdminDependencies): TransactionLogger {
+  if (servingState.role === "read-only") {
     throw new Refusal("FAILED_PRECONDITION", 'this server is read-only; "unanim backup --from DIR" can copy its log');
   }
   if (status().cluster) throw new Refusal("FAILED_PRECONDITION", USE_POSTGRES_TOOLS);
-  return (seat.coordinator ?? seat.serving()).log;
+  return (servingState.coordinator ?? servingState.serving()).log;
 }
 
 function onLog<C extends { request: object }>(
-  context: LogAdminContext,
+  deps: LogAdminDependencies,
   action: string,
   perform: (log: TransactionLogger, call: C, by: Identity) => unknown,
 ): Handler {
   return async (call: C, by) => {
     const entry = { action, by: by.name, ...call.request };
     try {
-      const log = ownLog(context);
-      context.logger.warn(entry, "admin action");
+      const log = ownLog(deps);
+      deps.logger.warn(entry, "admin action");
       return await perform(log, call, by);
     } catch (error) {
-      context.logger.warn({ ...entry, problem: messageOf(error) }, "admin action refused");
+      deps.logger.warn({ ...entry, problem: messageOf(error) }, "admin action refused");
       throw isLogError(error) ? new Refusal(REFUSAL_CODES[error.code] ?? "FAILED_PRECONDITION", error.message) : error;
     }
   };

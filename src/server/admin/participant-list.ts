@@ -1,24 +1,29 @@
 import type { ParticipantPage, ParticipantQuery } from "../../rpc/admin";
 import { MAX_PAGE_SIZE } from "../../rpc/admin";
-import { takeCensus } from "./transaction-counts";
-import type { Scene } from "./snapshot";
+import { countTransactions } from "./transaction-counts";
+import type { ProtocolSnapshot } from "./snapshot";
 
-export function listParticipants(scene: Scene, { resource, after }: Partial<ParticipantQuery>): ParticipantPage {
-  const { roster } = scene.protocol;
+export function listParticipants(
+  snapshot: ProtocolSnapshot,
+  { resource, after }: Partial<ParticipantQuery>,
+): ParticipantPage {
+  const { roster } = snapshot.protocol;
   const following = [...(resource ? roster.of(resource).values() : roster)]
     // No name holds a control character.
     .map((participant) => ({ participant, place: `${participant.resource}\n${participant.id}` }))
     .filter(({ place }) => place > (after ?? ""))
     .sort((a, b) => (a.place < b.place ? -1 : 1));
   const page = following.slice(0, MAX_PAGE_SIZE);
-  const unserved = after ? [] : takeCensus(scene).unserved.filter((entry) => !resource || entry.resource === resource);
+  const unserved = after
+    ? []
+    : countTransactions(snapshot).unserved.filter((entry) => !resource || entry.resource === resource);
   return {
     participants: page.map(({ participant }) => ({
       resource: participant.resource,
       id: participant.id,
       identity: participant.callerName,
       databaseId: participant.databaseId,
-      attachedAt: scene.timestamp(participant.attachedAt),
+      attachedAt: snapshot.timestamp(participant.attachedAt),
       working: participant.unvoted.size,
       finishing: participant.inFlight.size + participant.owedRollbacks.size,
     })),

@@ -4,7 +4,7 @@ import { transactionIdIn } from "../../protocol/requests";
 import type { Branch } from "../../protocol/transaction";
 import type { BranchReport, TransactionReport } from "../../rpc/admin";
 import { diagnose } from "./diagnosis";
-import type { Scene } from "./snapshot";
+import type { ProtocolSnapshot } from "./snapshot";
 import { waitingFor } from "./waiting-for";
 
 /** Keeps a report within one message, however many heuristic or unknown branches have been reported for it. */
@@ -22,19 +22,19 @@ const BLANK_BRANCH = {
 };
 
 /** Where a transaction stands, named by its id or a branch's. The timeline is left empty. */
-export function reportOn(scene: Scene, askedId: string): TransactionReport {
-  const { ledger } = scene.protocol;
+export function reportOn(snapshot: ProtocolSnapshot, askedId: string): TransactionReport {
+  const { ledger } = snapshot.protocol;
   const id = transactionIdIn(askedId);
   const { outcome, abort } = ledger.answer(id);
   const live = ledger.transactions.get(id);
   const heuristics = ledger.heuristics.of(id) ?? [];
-  const unknown = outcome === "unknown" ? (scene.unknownBranches.get(id) ?? []) : [];
-  const owed = scene.owedRollbacks.get(id) ?? [];
+  const unknown = outcome === "unknown" ? (snapshot.unknownBranches.get(id) ?? []) : [];
+  const owed = snapshot.owedRollbacks.get(id) ?? [];
 
   const branches = new Map<string, BranchReport>();
-  for (const branch of live?.branches ?? []) branches.set(branch.id, reportOnBranch(scene, branch));
+  for (const branch of live?.branches ?? []) branches.set(branch.id, reportOnBranch(snapshot, branch));
   for (const rollback of owed) {
-    branches.set(rollback.branchId, asOwedRollback(scene, rollback, branches.get(rollback.branchId)));
+    branches.set(rollback.branchId, asOwedRollback(snapshot, rollback, branches.get(rollback.branchId)));
   }
   for (const heuristic of heuristics) {
     branches.set(heuristic.branchId, asHeuristic(heuristic, branches.get(heuristic.branchId)));
@@ -50,16 +50,16 @@ export function reportOn(scene: Scene, askedId: string): TransactionReport {
     label: live?.label ?? labelOf(owed),
     initiator: live?.initiator ?? "",
     recovered: live?.recovered ?? false,
-    ageMs: Math.round(scene.now - (live?.begunAt ?? firstReportedAt(scene, id))),
-    begunAt: scene.timestamp(live?.begunAt),
-    decidedAt: scene.timestamp(live?.decidedAt),
+    ageMs: Math.round(snapshot.now - (live?.begunAt ?? firstReportedAt(snapshot, id))),
+    begunAt: snapshot.timestamp(live?.begunAt),
+    decidedAt: snapshot.timestamp(live?.decidedAt),
     abortReason: (owed[0]?.abort ?? abort)?.reason ?? "",
     branches: [...branches.values()].slice(0, MAX_REPORTED_BRANCHES),
     stuck: live
-      ? scene.isStuck(live)
-      : heuristics.length + unknown.length > 0 || owed.some((each) => scene.isRollbackStuck(each)),
+      ? snapshot.isStuck(live)
+      : heuristics.length + unknown.length > 0 || owed.some((each) => snapshot.isRollbackStuck(each)),
   };
-  return { ...facts, ...diagnose(scene, facts), waitingFor: waitingFor(scene, facts), timeline: [] };
+  return { ...facts, ...diagnose(snapshot, facts), waitingFor: waitingFor(snapshot, facts), timeline: [] };
 }
 
 /** A branch that only a sweep has found comes with no label. */
@@ -68,17 +68,17 @@ export function labelOf(owed: readonly OwedRollback[]): string {
 }
 
 /** When a heuristic, an unknown branch or an owed rollback of the transaction was first heard of. */
-export function firstReportedAt(scene: Scene, transactionId: string): number {
-  const heuristics = scene.protocol.ledger.heuristics.of(transactionId) ?? [];
+export function firstReportedAt(snapshot: ProtocolSnapshot, transactionId: string): number {
+  const heuristics = snapshot.protocol.ledger.heuristics.of(transactionId) ?? [];
   const times = [
-    ...heuristics.map(({ reportedAt }) => scene.fromWallClock(reportedAt)),
-    ...(scene.unknownBranches.get(transactionId) ?? []).map(({ firstSeenAt }) => firstSeenAt),
-    ...(scene.owedRollbacks.get(transactionId) ?? []).map(({ owedSince }) => owedSince),
+    ...heuristics.map(({ reportedAt }) => snapshot.fromWallClock(reportedAt)),
+    ...(snapshot.unknownBranches.get(transactionId) ?? []).map(({ firstSeenAt }) => firstSeenAt),
+    ...(snapshot.owedRollbacks.get(transactionId) ?? []).map(({ owedSince }) => owedSince),
   ];
-  return times.reduce((earliest, time) => Math.min(earliest, time), scene.now);
+  return times.reduce((earliest, time) => Math.min(earliest, time), snapshot.now);
 }
 
-function reportOnBranch(scene: Scene, branch: Branch): BranchReport {
+function reportOnBranch(snapshot: ProtocolSnapshot, branch: Branch): BranchReport {
   return {
     id: branch.id,
     resource: branch.resource,
@@ -87,16 +87,16 @@ function reportOnBranch(scene: Scene, branch: Branch): BranchReport {
     vote: branch.vote ?? "",
     attempts: branch.attempts,
     lastError: branch.lastError,
-    registeredAt: scene.timestamp(branch.registeredAt),
-    votedAt: scene.timestamp(branch.votedAt),
-    finishedAt: scene.timestamp(branch.finishedAt),
+    registeredAt: snapshot.timestamp(branch.registeredAt),
+    votedAt: snapshot.timestamp(branch.votedAt),
+    finishedAt: snapshot.timestamp(branch.finishedAt),
     rollbackOwedSince: "",
   };
 }
 
-function asOwedRollback(scene: Scene, owed: OwedRollback, known?: BranchReport): BranchReport {
+function asOwedRollback(snapshot: ProtocolSnapshot, owed: OwedRollback, known?: BranchReport): BranchReport {
   const { branchId: id, resource, isPrepared, attempts, lastError, owedSince } = owed;
-  const rollback = { state: "rolling-back", attempts, lastError, rollbackOwedSince: scene.timestamp(owedSince) };
+  const rollback = { state: "rolling-back", attempts, lastError, rollbackOwedSince: snapshot.timestamp(owedSince) };
   return { id, resource, ...BLANK_BRANCH, vote: isPrepared ? "yes" : "", ...known, ...rollback };
 }
 

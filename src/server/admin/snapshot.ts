@@ -10,12 +10,16 @@ import type { Clock } from "../../protocol/dependencies";
 const SLOW_COMMIT_MS = 5000;
 const SLOW_DECISION_MS = 10_000;
 
-export function look<Result>(coordinator: Coordinator, clock: Clock, action: (scene: Scene) => Result): Result {
-  return coordinator.run((protocol) => action(new Scene(protocol, clock)));
+export function inspectProtocol<Result>(
+  coordinator: Coordinator,
+  clock: Clock,
+  action: (snapshot: ProtocolSnapshot) => Result,
+): Result {
+  return coordinator.run((protocol) => action(new ProtocolSnapshot(protocol, clock)));
 }
 
 /** The protocol at one instant, as an operator looks at it. It must not be kept across an `await`. */
-export class Scene {
+export class ProtocolSnapshot {
   readonly now: number;
   private readonly wallClock: number;
   private unknownIndex: Map<string, UnknownBranch[]> | undefined;

@@ -3,7 +3,7 @@ import type { TimelineEvent, TransactionReport } from "../../rpc/admin";
 import { quote } from "../../text";
 import type { Finished, RecentTransactions } from "./recent-transactions";
 import { MAX_REPORTED_BRANCHES } from "./report";
-import type { Scene } from "./snapshot";
+import type { ProtocolSnapshot } from "./snapshot";
 
 const VOTES = { yes: "voted yes, and is prepared", no: "voted no", "read-only": "voted read-only" };
 
@@ -11,8 +11,12 @@ const VOTES = { yes: "voted yes, and is prepared", no: "voted no", "read-only": 
 type Step = [time: number | undefined, kind: string, description: string, branch?: Pick<Branch, "id" | "resource">];
 
 /** Adds the timeline, which is read off the times that the protocol keeps anyway. */
-export function withTimeline(scene: Scene, report: TransactionReport, recent: RecentTransactions): TransactionReport {
-  const live = scene.protocol.ledger.transactions.get(report.id);
+export function withTimeline(
+  snapshot: ProtocolSnapshot,
+  report: TransactionReport,
+  recent: RecentTransactions,
+): TransactionReport {
+  const live = snapshot.protocol.ledger.transactions.get(report.id);
   const finished = live ? undefined : findFinished(recent, report);
   const transaction = live ?? finished?.transaction;
   if (!transaction) {
@@ -27,7 +31,7 @@ export function withTimeline(scene: Scene, report: TransactionReport, recent: Re
     ...branches.flatMap((branch) => phaseTwoSteps(branch, finished?.finishedAt)),
   ];
   const { label, initiator, abort } = transaction;
-  const timeline = toEvents(scene, steps, transaction.begunAt);
+  const timeline = toEvents(snapshot, steps, transaction.begunAt);
   return { ...report, label, initiator, abortReason: abort?.reason ?? "", timeline };
 }
 
@@ -88,13 +92,13 @@ function phaseTwoSteps(branch: Branch, goneAt: number | undefined): Step[] {
   ];
 }
 
-function toEvents(scene: Scene, steps: readonly Step[], begunAt: number): TimelineEvent[] {
+function toEvents(snapshot: ProtocolSnapshot, steps: readonly Step[], begunAt: number): TimelineEvent[] {
   return steps
     .flatMap(([time, kind, description, branch]) => (time === undefined ? [] : [{ time, kind, description, branch }]))
     .sort((a, b) => a.time - b.time)
     .map(({ time, kind, description, branch }) => ({
       kind,
-      at: scene.timestamp(time),
+      at: snapshot.timestamp(time),
       offsetMs: Math.round((time - begunAt) * 1000) / 1000,
       resource: branch?.resource ?? "",
       branchId: branch?.id ?? "",

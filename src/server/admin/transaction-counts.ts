@@ -1,7 +1,7 @@
 import type { ParticipantPage } from "../../rpc/admin";
-import type { Scene } from "./snapshot";
+import type { ProtocolSnapshot } from "./snapshot";
 
-export interface Census {
+export interface TransactionCounts {
   /** Transactions with a prepared branch that has not been finished or abandoned, and the longest such wait. */
   readonly inDoubt: number;
   readonly oldestInDoubtMs: number;
@@ -14,36 +14,36 @@ export interface Census {
 }
 
 /** One pass over the transactions in progress, on demand, so that the commit path keeps no figures for it. */
-export function takeCensus(scene: Scene): Census {
+export function countTransactions(snapshot: ProtocolSnapshot): TransactionCounts {
   let inDoubt = 0;
-  let oldest = scene.now;
+  let oldest = snapshot.now;
   let stuck = 0;
   let abandonedBranches = 0;
   const owedCommits = new Map<string, number>();
-  for (const transaction of scene.protocol.ledger.transactions.values()) {
+  for (const transaction of snapshot.protocol.ledger.transactions.values()) {
     let preparedAt = Infinity;
     for (const branch of transaction.branches) {
       const { vote, progress, resource } = branch;
       if (progress === "abandoned") abandonedBranches++;
       if (vote !== "yes" || (progress !== "none" && progress !== "owed")) continue;
-      preparedAt = Math.min(preparedAt, branch.votedAt ?? transaction.decidedAt ?? scene.now);
-      if (transaction.state === "committing" && !scene.isServed(branch)) {
+      preparedAt = Math.min(preparedAt, branch.votedAt ?? transaction.decidedAt ?? snapshot.now);
+      if (transaction.state === "committing" && !snapshot.isServed(branch)) {
         owedCommits.set(resource, (owedCommits.get(resource) ?? 0) + 1);
       }
     }
     if (preparedAt < Infinity) inDoubt++;
     oldest = Math.min(oldest, preparedAt);
-    if (scene.isStuck(transaction)) stuck++;
+    if (snapshot.isStuck(transaction)) stuck++;
   }
   const unserved = [...owedCommits].map(([resource, count]) => ({ resource, owedCommits: count }));
-  const rollbacks = [...scene.protocol.owedRollbacks];
+  const rollbacks = [...snapshot.protocol.owedRollbacks];
   return {
     inDoubt,
-    oldestInDoubtMs: scene.now - oldest,
+    oldestInDoubtMs: snapshot.now - oldest,
     stuck,
     abandonedBranches,
     owedRollbacks: rollbacks.length,
-    oldestOwedRollbackMs: rollbacks.reduce((longest, { owedSince }) => Math.max(longest, scene.now - owedSince), 0),
+    oldestOwedRollbackMs: rollbacks.reduce((longest, { owedSince }) => Math.max(longest, snapshot.now - owedSince), 0),
     unserved,
   };
 }

@@ -1,20 +1,20 @@
 import type { Transaction } from "../../protocol/transaction";
 import { type Facts, resourcesOf } from "./diagnosis";
-import type { Scene } from "./snapshot";
+import type { ProtocolSnapshot } from "./snapshot";
 
 /** What must happen next, as words that follow "waiting for". Empty if nothing must. */
-export function waitingFor(scene: Scene, { id, branches }: Facts): string {
-  const live = scene.protocol.ledger.transactions.get(id);
+export function waitingFor(snapshot: ProtocolSnapshot, { id, branches }: Facts): string {
+  const live = snapshot.protocol.ledger.transactions.get(id);
   const has = (wanted: string): boolean => branches.some(({ state }) => state === wanted);
   return [
-    ...(live ? inProgress(scene, live) : []),
-    ...acknowledgements(scene, "rollback", live ? [] : (scene.owedRollbacks.get(id) ?? [])),
+    ...(live ? inProgress(snapshot, live) : []),
+    ...acknowledgements(snapshot, "rollback", live ? [] : (snapshot.owedRollbacks.get(id) ?? [])),
     ...(has("heuristic") ? ["an operator to repair the data and dismiss it"] : []),
     ...(has("unknown") ? ["an operator to resolve it"] : []),
   ].join(", and ");
 }
 
-function inProgress(scene: Scene, { id, state, branches }: Transaction): string[] {
+function inProgress(snapshot: ProtocolSnapshot, { id, state, branches }: Transaction): string[] {
   const unvoted = branches.filter(({ vote }) => vote === undefined);
   const votes = unvoted.length > 0 ? [`${resourcesOf(unvoted)} to vote`] : [];
   const owed = branches.filter(({ progress }) => progress === "owed");
@@ -26,19 +26,21 @@ function inProgress(scene: Scene, { id, state, branches }: Transaction): string[
     case "deciding":
       return ["the log to make the decision durable"];
     case "committing":
-      return owed.length > 0 ? acknowledgements(scene, "commit", owed) : ["an operator to retry the abandoned commit"];
+      return owed.length > 0
+        ? acknowledgements(snapshot, "commit", owed)
+        : ["an operator to retry the abandoned commit"];
     case "aborting":
-      return acknowledgements(scene, "rollback", [...owed, ...(scene.owedRollbacks.get(id) ?? [])]);
+      return acknowledgements(snapshot, "rollback", [...owed, ...(snapshot.owedRollbacks.get(id) ?? [])]);
   }
 }
 
 function acknowledgements(
-  scene: Scene,
+  snapshot: ProtocolSnapshot,
   action: "commit" | "rollback",
   owed: readonly { resource: string; databaseId: string }[],
 ): string[] {
-  const served = owed.filter((branch) => scene.isServed(branch));
-  const unserved = owed.filter((branch) => !scene.isServed(branch));
+  const served = owed.filter((branch) => snapshot.isServed(branch));
+  const unserved = owed.filter((branch) => !snapshot.isServed(branch));
   return [
     ...(served.length > 0 ? [`${resourcesOf(served)} to acknowledge the ${action}`] : []),
     ...(unserved.length > 0 ? [`a participant of ${resourcesOf(unserved)} to attach and apply the ${action}`] : []),

@@ -1,5 +1,5 @@
 import type { Coordinator } from "../../coordinator/coordinator";
-import type { Occupant, Seat } from "../../coordinator/serving-state";
+import type { Evictable, ServingState } from "../../coordinator/serving-state";
 import type { AttachRequest } from "../../protocol/requests";
 import type { Participant, Roster } from "../../protocol/roster";
 import { Refusal } from "../../refusal";
@@ -14,17 +14,17 @@ export interface SessionOutput {
 }
 
 /** One caller's stay with the serving coordinator: a unary call, or streams and the participants that they attach. */
-export class Session implements Occupant {
+export class CallerSession implements Evictable {
   readonly coordinator: Coordinator;
   private readonly participants = new Set<Participant>();
   private hasAskedToAttach = false;
 
   constructor(
-    private readonly seat: Seat,
+    private readonly servingState: ServingState,
     public identity: Identity,
     private readonly output: SessionOutput,
   ) {
-    this.coordinator = seat.enter(this);
+    this.coordinator = servingState.enter(this);
   }
 
   attach(request: AttachRequest): void {
@@ -81,7 +81,7 @@ export class Session implements Occupant {
   }
 
   close(): void {
-    this.seat.leave(this);
+    this.servingState.leave(this);
     const participants = [...this.participants];
     this.participants.clear();
     try {

@@ -2,46 +2,49 @@ import type { ServerDuplexStream, ServerUnaryCall, ServerWritableStream } from "
 import { exhausted } from "../../limits";
 import type { Refusal } from "../../refusal";
 import { coordinatorService, undecoded } from "../../rpc/definitions";
-import { endingOf, toGrpcStatus } from "../../rpc/call-status";
+import { callStatusOf, toGrpcStatus } from "../../rpc/call-status";
 import type { AttachRequest__Output, Command } from "../../rpc/messages";
 import { Exchange } from "./exchange";
-import type { ServiceContext } from "./exchange-session";
+import type { ServiceDependencies } from "./exchange-session";
 import type { GrpcServer, Handler } from "./grpc-server";
 import type { Identity } from "../security/identity";
 import { type OperationKind, perform } from "./operations";
 import { reportRefusal } from "../refusals";
 import { acceptLink } from "./server-link";
-import { Session } from "./caller-session";
+import { CallerSession } from "./caller-session";
 
 const { Commands } = coordinatorService;
 
-export function addCoordinatorService(server: GrpcServer, context: ServiceContext): void {
+export function addCoordinatorService(server: GrpcServer, deps: ServiceDependencies): void {
   const definition = {
     ...coordinatorService,
     Commands: { ...Commands, responseSerialize: undecoded(Commands).responseSerialize },
     Exchange: undecoded(coordinatorService.Exchange),
   };
   server.addService(definition, {
-    Begin: unary(context, "begin"),
-    Register: unary(context, "register"),
-    Vote: unary(context, "vote"),
-    Commit: unary(context, "commit"),
-    Rollback: unary(context, "rollback"),
-    Acknowledge: unary(context, "acknowledge"),
-    GetOutcome: unary(context, "getOutcome"),
-    GetStatus: context.status,
+    Begin: unary(deps, "begin"),
+    Register: unary(deps, "register"),
+    Vote: unary(deps, "vote"),
+    Commit: unary(deps, "commit"),
+    Rollback: unary(deps, "rollback"),
+    Acknowledge: unary(deps, "acknowledge"),
+    GetOutcome: unary(deps, "getOutcome"),
+    GetStatus: deps.status,
     Commands: (call: ServerWritableStream<AttachRequest__Output, Buffer>, identity) =>
-      streamCommands(context, call, identity),
+      streamCommands(deps, call, identity),
     Exchange: (call: ServerDuplexStream<Buffer, Buffer>, identity) =>
-      acceptLink(call, (link) => new Exchange(context, identity, link)),
+      acceptLink(call, (link) => new Exchange(deps, identity, link)),
   });
 }
 
-function unary({ seat, status }: ServiceContext, kind: OperationKind): Handler {
+function unary({ servingState, status }: ServiceDependencies, kind: OperationKind): Handler {
   return async ({ request }: ServerUnaryCall<never, unknown>, identity) => {
     let ended: (refusal: Refusal) => void;
     const evicted = new Promise<never>((_resolve, reject) => (ended = reject));
-    const session = new Session(seat, identity, { command: () => undefined, ended: (refusal) => ended(refusal) });
+    const session = new CallerSession(servingState, identity, {
+      command: () => undefined,
+      ended: (refusal) => ended(refusal),
+    });
     try {
       const result = await Promise.race([evicted, (async () => perform(session, kind, request, status))()]);
       return result.begin ?? result.register ?? result.outcome;
@@ -52,7 +55,7 @@ function unary({ seat, status }: ServiceContext, kind: OperationKind): Handler {
 }
 
 function streamCommands(
-  { seat, limits, status }: ServiceContext,
+  { servingState, limits, status }: ServiceDependencies,
   call: ServerWritableStream<AttachRequest__Output, Buffer>,
   identity: Identity,
 ): void {
@@ -61,7 +64,7 @@ function streamCommands(
   const end = (cause: unknown): void => {
     if (!open) return;
     reportRefusal(session.coordinator.observer, identity.name, cause);
-    call.emit("error", toGrpcStatus(endingOf(cause)));
+    call.emit("error", toGrpcStatus(callStatusOf(cause)));
   };
   const write = (command: Command): void => {
     if (!open) return;
@@ -72,7 +75,7 @@ function streamCommands(
   };
   // Attaching can send commands at once, and they must follow ACTION_ATTACHED.
   let early: Command[] | undefined = [{ action: "ACTION_ATTACHED" }];
-  const session = new Session(seat, identity, {
+  const session = new CallerSession(servingState, identity, {
     command: (command) => (early ? early.push(command) : write(command)),
     ended: end,
   });

@@ -1,9 +1,9 @@
 import { status as grpcStatus } from "@grpc/grpc-js";
-import type { Seat } from "../../coordinator/serving-state";
+import type { ServingState } from "../../coordinator/serving-state";
 import { exhausted, type Limits } from "../../limits";
 import { Refusal } from "../../refusal";
 import { coordinatorService } from "../../rpc/definitions";
-import { endingOf } from "../../rpc/call-status";
+import { callStatusOf } from "../../rpc/call-status";
 import type {
   Command,
   Operation__Output,
@@ -19,14 +19,14 @@ import type { Runtime } from "../../runtime";
 import type { Identity } from "../security/identity";
 import { perform } from "./operations";
 import { reportRefusal } from "../refusals";
-import { Session } from "./caller-session";
+import { CallerSession } from "./caller-session";
 import type { SessionTable } from "./session-table";
 
 /** Under the 4 MiB that gRPC clients accept by default. */
 const MAX_RESULTS_BYTES = 3 * 1024 * 1024;
 
-export interface ServiceContext {
-  readonly seat: Seat;
+export interface ServiceDependencies {
+  readonly servingState: ServingState;
   readonly limits: Limits;
   readonly runtime: Runtime;
   readonly sessions: SessionTable<ExchangeSession>;
@@ -47,19 +47,19 @@ function encode(items: (Result | Command)[]): Buffer {
 
 /** Performs a client's operations, and sends it results and commands. It ends with its stream, unless it is resumable. */
 export class ExchangeSession {
-  private readonly session: Session;
+  private readonly session: CallerSession;
   private readonly outbox: Outbox<Result | Command>;
   private resumable: { readonly id: string; readonly link: ResumableLink; attempt: number } | undefined;
   private open = true;
 
   /** `stream` is undefined while the session is suspended, and once it has ended. */
   constructor(
-    private readonly context: ServiceContext,
+    private readonly deps: ServiceDependencies,
     identity: Identity,
     private stream: Link | undefined,
   ) {
-    const { seat, limits, runtime } = context;
-    this.session = new Session(seat, identity, {
+    const { servingState, limits, runtime } = deps;
+    this.session = new CallerSession(servingState, identity, {
       command: (command) => this.outbox.push(command),
       ended: (refusal) => this.end(refusal),
     });
@@ -97,7 +97,7 @@ export class ExchangeSession {
   }
 
   makeResumable(): void {
-    const { sessions, limits } = this.context;
+    const { sessions, limits } = this.deps;
     const id = sessions.add(this);
     this.resumable = { id, link: new ResumableLink(this.stream, limits.maxQueuedBytes, responseSerialize), attempt: 0 };
     this.stream?.send(responseSerialize({ session: { id } }));
@@ -107,7 +107,7 @@ export class ExchangeSession {
     this.stream = undefined;
     if (!this.resumable) return this.close();
     this.resumable.link.suspend();
-    this.context.sessions.suspended(this);
+    this.deps.sessions.suspended(this);
   }
 
   /** The client gave this try up, and has made another since. */
@@ -123,11 +123,11 @@ export class ExchangeSession {
   resume({ attempt, received }: SessionRequest__Output, identity: Identity, stream: Link): void {
     const { resumable } = this;
     if (!resumable) return;
-    this.stream?.close(endingOf(new Refusal("UNAVAILABLE", "the session has moved to another stream")));
+    this.stream?.close(callStatusOf(new Refusal("UNAVAILABLE", "the session has moved to another stream")));
     this.stream = stream;
     this.session.identity = identity;
     resumable.attempt = attempt;
-    this.context.sessions.resumed(this);
+    this.deps.sessions.resumed(this);
     stream.send(responseSerialize({ session: { id: resumable.id, resumed: true, received: resumable.link.received } }));
     resumable.link.resume(stream, received);
     this.outbox.drain();
@@ -142,7 +142,7 @@ export class ExchangeSession {
     this.outbox.flush();
     if (this.resumable) stream?.send(responseSerialize({ goodbye: true }));
     this.close();
-    stream?.close(cause === undefined ? undefined : endingOf(cause));
+    stream?.close(cause === undefined ? undefined : callStatusOf(cause));
   }
 
   /** Detaches the participants, and leaves the stream as it is. */
@@ -150,7 +150,7 @@ export class ExchangeSession {
     this.open = false;
     this.stream = undefined;
     this.outbox.close();
-    if (this.resumable) this.context.sessions.remove(this.resumable.id);
+    if (this.resumable) this.deps.sessions.remove(this.resumable.id);
     this.session.close();
   }
 
@@ -160,7 +160,7 @@ export class ExchangeSession {
       const request = kind && operation[kind];
       if (!kind || !request)
         throw new Refusal("INVALID_ARGUMENT", "the operation is of no kind that this server knows");
-      const result = perform(this.session, kind, request, this.context.status);
+      const result = perform(this.session, kind, request, this.deps.status);
       if (!("then" in result)) return this.reply(id, result);
       result.then(
         (value) => this.reply(id, value),
@@ -178,9 +178,9 @@ export class ExchangeSession {
   }
 
   private refuse(id: number, error: unknown): void {
-    const { code, message } = endingOf(error);
+    const { code, message } = callStatusOf(error);
     // The client repeats its calls in a new session, which is what this one needs too.
-    if (code === grpcStatus.UNAVAILABLE) this.end(this.context.seat.refusal ?? error);
+    if (code === grpcStatus.UNAVAILABLE) this.end(this.deps.servingState.refusal ?? error);
     else this.reply(id, { failure: { code, message } });
   }
 }

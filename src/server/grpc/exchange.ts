@@ -4,7 +4,7 @@ import { coordinatorService } from "../../rpc/definitions";
 import type { Operations__Output, SessionRequest__Output } from "../../rpc/messages";
 import type { Link, LinkListener } from "../../rpc/transport";
 import { messageOf } from "../../text";
-import { ExchangeSession, type ServiceContext } from "./exchange-session";
+import { ExchangeSession, type ServiceDependencies } from "./exchange-session";
 import type { Identity } from "../security/identity";
 
 const { requestDeserialize, responseSerialize } = coordinatorService.Exchange;
@@ -15,20 +15,20 @@ export class Exchange implements LinkListener {
   private isFirstMessage = true;
 
   constructor(
-    private readonly context: ServiceContext,
+    private readonly deps: ServiceDependencies,
     private readonly identity: Identity,
     private readonly link: Link,
   ) {
-    const { maxMessageBytes, sessionGraceMs } = context.limits;
-    this.session = new ExchangeSession(context, identity, link);
-    const logId = context.seat.serving().log.identity;
+    const { maxMessageBytes, sessionGraceMs } = deps.limits;
+    this.session = new ExchangeSession(deps, identity, link);
+    const logId = deps.servingState.serving().log.identity;
     link.send(responseSerialize({ welcome: { maxMessageBytes, logId, sessionGraceMs } }));
   }
 
   message(bytes: Buffer): void {
     if (!this.isCurrent) return;
     const { isFirstMessage } = this;
-    const { limits } = this.context;
+    const { limits } = this.deps;
     this.isFirstMessage = false;
     let message: Operations__Output;
     try {
@@ -60,7 +60,7 @@ export class Exchange implements LinkListener {
   }
 
   private openSession(request: SessionRequest__Output): void {
-    const previous = this.context.sessions.find(request.previousId, this.identity);
+    const previous = this.deps.sessions.find(request.previousId, this.identity);
     if (previous && request.resume && previous.isStale(request)) {
       return this.session.end(new Refusal("UNAVAILABLE", "a later try has resumed the session"));
     }

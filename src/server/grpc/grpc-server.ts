@@ -17,7 +17,7 @@ import type { Limits } from "../../limits";
 import { Refusal } from "../../refusal";
 import type { Address } from "../../rpc/address";
 import { coordinatorService } from "../../rpc/definitions";
-import { endingOf, toGrpcStatus } from "../../rpc/call-status";
+import { callStatusOf, toGrpcStatus } from "../../rpc/call-status";
 import { systemRuntime, within } from "../../runtime";
 import { type Callers, SharedLimit } from "../../shared-limit";
 import { type Identity, STRANGER } from "../security/identity";
@@ -96,7 +96,7 @@ export class GrpcServer {
           (reply) => callback?.(null, reply ?? {}),
           (error: unknown) => {
             reportRefusal(this.observer, identity.name, error);
-            const ending = endingOf(error);
+            const ending = callStatusOf(error);
             if (ending.code === status.INTERNAL) this.logger.error({ err: error, path }, "a call failed");
             if (ending.code === status.UNAUTHENTICATED || ending.code === status.PERMISSION_DENIED) {
               this.logger.debug({ path, peer: call.getPeer(), problem: ending.message }, "a call was denied");
@@ -157,7 +157,10 @@ export class GrpcServer {
         // Revoked: the next dial says so.
       }
       unsubscribe();
-      call.emit("error", toGrpcStatus(endingOf(new Refusal("UNAVAILABLE", "the caller's credentials have changed"))));
+      call.emit(
+        "error",
+        toGrpcStatus(callStatusOf(new Refusal("UNAVAILABLE", "the caller's credentials have changed"))),
+      );
     });
     call.once("close", unsubscribe);
   }

@@ -7,7 +7,7 @@ import { actions, completions, outcomes, votes } from "../../rpc/enums";
 import type { Operation__Output, OutcomeReply, Result, Status } from "../../rpc/messages";
 import { authorize } from "../security/permissions";
 import { reportRefusal } from "../refusals";
-import type { Session } from "./caller-session";
+import type { CallerSession } from "./caller-session";
 
 export type OperationKind = NonNullable<Operation__Output["kind"]>;
 type RequestOf<Kind extends OperationKind> = NonNullable<Operation__Output[Kind]>;
@@ -18,7 +18,7 @@ interface Definition<Kind extends OperationKind> {
   readonly path: string;
   /** The resource that the caller claims to serve. */
   resource?(request: RequestOf<Kind>): string | undefined;
-  perform(session: Session, request: RequestOf<Kind>, status: () => Status): Reply;
+  perform(session: CallerSession, request: RequestOf<Kind>, status: () => Status): Reply;
 }
 
 const ownResource = ({ resource }: { resource: string }): string => resource;
@@ -111,7 +111,7 @@ const OPERATIONS: { [Kind in OperationKind]: Definition<Kind> } = {
 };
 
 export function perform<Kind extends OperationKind>(
-  session: Session,
+  session: CallerSession,
   kind: Kind,
   request: RequestOf<Kind>,
   status: () => Status,
@@ -129,16 +129,19 @@ export function perform<Kind extends OperationKind>(
   }
 }
 
-function ask(session: Session, question: (protocol: Protocol) => Answer): Reply {
+function ask(session: CallerSession, question: (protocol: Protocol) => Answer): Reply {
   return outcomeResult(session, session.coordinator.run(question));
 }
 
-function askAndWait(session: Session, question: (protocol: Protocol, reply: (answer: Answer) => void) => void): Reply {
+function askAndWait(
+  session: CallerSession,
+  question: (protocol: Protocol, reply: (answer: Answer) => void) => void,
+): Reply {
   const answered = new Promise<Answer>((resolve) => session.coordinator.run((protocol) => question(protocol, resolve)));
   return answered.then((answer) => outcomeResult(session, answer));
 }
 
-function outcomeResult(session: Session, answer: Answer): Reply {
+function outcomeResult(session: CallerSession, answer: Answer): Reply {
   const { abort, pendingBranches, heuristicBranches, receipt } = answer;
   const outcome: OutcomeReply = {
     outcome: outcomes.toWire(answer.outcome),
@@ -154,7 +157,7 @@ function outcomeResult(session: Session, answer: Answer): Reply {
  * A deposed owner's other answers stay true, but it would call its successor's transactions unknown. So before it says
  * that, it proves that the log is still its own.
  */
-function whenSure({ coordinator, identity }: Session, { outcome }: Answer, result: Result): Reply {
+function whenSure({ coordinator, identity }: CallerSession, { outcome }: Answer, result: Result): Reply {
   return outcome === "unknown" ? coordinator.confirm(identity.name).then(() => result) : result;
 }
 

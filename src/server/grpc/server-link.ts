@@ -1,5 +1,5 @@
 import { type ServerDuplexStream, status } from "@grpc/grpc-js";
-import { endingOf, toGrpcStatus } from "../../rpc/call-status";
+import { callStatusOf, toGrpcStatus } from "../../rpc/call-status";
 import type { Link, LinkListener } from "../../rpc/transport";
 
 /** Serves a two-way stream of `undecoded` messages as a `Link`. If `accept` throws, so does this. */
@@ -17,7 +17,7 @@ export function acceptLink(call: ServerDuplexStream<Buffer, Buffer>, accept: (li
   const closed = (cause: unknown): void => {
     if (!open) return;
     open = false;
-    listener.closed(endingOf(cause, status.CANCELLED));
+    listener.closed(callStatusOf(cause, status.CANCELLED));
   };
   call.on("data", (message: Buffer) => open && listener.message(message));
   call.on("drain", () => open && listener.drain());

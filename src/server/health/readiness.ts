@@ -1,5 +1,5 @@
 import type { Logger } from "pino";
-import type { Seat } from "../../coordinator/serving-state";
+import type { ServingState } from "../../coordinator/serving-state";
 import type { Head } from "../../log/format/head";
 import type { TransactionLogger } from "../../log/transaction-logger";
 import { every, type Runtime, type Timer } from "../../runtime";
@@ -28,7 +28,7 @@ export class Readiness {
   private wasReady = false;
 
   constructor(
-    private readonly seat: Seat,
+    private readonly servingState: ServingState,
     private readonly runtime: Runtime,
     private readonly logger: Logger,
     { data, archiveDir, logUrl, readOnly }: CoordinatorOptions,
@@ -39,12 +39,12 @@ export class Readiness {
       directory && logUrl === undefined && !readOnly ? new ScratchFile(directory) : undefined;
     this.logFile = scratchIn(data);
     this.archiveFile = scratchIn(archiveDir);
-    seat.onChange(() => this.review());
+    servingState.onChange(() => this.review());
   }
 
   /** Why this server is not ready, or undefined if it is. It names no path or address, since anyone may read it. */
   get refusal(): string | undefined {
-    return this.seat.refusal ? `not serving (${this.seat.role})` : this.writeProblem;
+    return this.servingState.refusal ? `not serving (${this.servingState.role})` : this.writeProblem;
   }
 
   /** Why a commit could not be made durable now, if it could not. */
@@ -93,13 +93,13 @@ export class Readiness {
   }
 
   private get log(): TransactionLogger | undefined {
-    const { coordinator, role } = this.seat;
+    const { coordinator, role } = this.servingState;
     return coordinator && !coordinator.isStopped && role !== "read-only" ? coordinator.log : undefined;
   }
 
   /** A cluster's follower and a retired copy write nothing. */
   private get isProbed(): boolean {
-    return this.log !== undefined || (this.logFile !== undefined && this.seat.role === "standby");
+    return this.log !== undefined || (this.logFile !== undefined && this.servingState.role === "standby");
   }
 
   private probeIfIdle(): void {

@@ -12,7 +12,7 @@ import { admitRequest, isOwnHost } from "./access";
 import { limitConnections } from "./connection-limit";
 import { PageQueue } from "./page-queue";
 import { limitPipelining } from "./pipelining-limit";
-import { httpRoutes, type Page, type Route, type RouteContext } from "./routes";
+import { httpRoutes, type Page, type Route, type RouteDependencies } from "./routes";
 
 const MAX_CONNECTIONS = 512;
 const MAX_PIPELINED_REQUESTS = 8;
@@ -48,7 +48,7 @@ const HTTP_STATUS: Record<RefusalCode, number> = {
   UNAVAILABLE: 503,
 };
 
-interface HttpContext extends RouteContext {
+interface HttpDependencies extends RouteDependencies {
   /** The names under which the console answers, besides the host's own. */
   readonly hostNames: readonly string[];
 }
@@ -59,11 +59,11 @@ export interface HttpServer {
 }
 
 /** Serves health, metrics and the console. */
-export async function startHttpServer(address: Address, context: HttpContext): Promise<HttpServer> {
-  const { security, logger, runtime, activity } = context;
+export async function startHttpServer(address: Address, deps: HttpDependencies): Promise<HttpServer> {
+  const { security, logger, runtime, activity } = deps;
   const queue = new PageQueue(runtime);
-  const routes = httpRoutes(context, queue);
-  const withNames = { ...context, hostNames: [...context.hostNames, address.host, hostname()] };
+  const routes = httpRoutes(deps, queue);
+  const withNames = { ...deps, hostNames: [...deps.hostNames, address.host, hostname()] };
   const server = createNodeServer(security, (request, response) => {
     void answer(withNames, routes, request).then((page) => send(response, page));
   });
@@ -98,8 +98,8 @@ function createNodeServer(security: Security, handle: RequestListener): Server {
   return createHttpsServer({ ...tls, ...handshake, ...SERVER_OPTIONS }, handle);
 }
 
-async function answer(context: HttpContext, routes: Map<string, Route>, request: IncomingMessage): Promise<Page> {
-  const { security, hostNames, logger } = context;
+async function answer(deps: HttpDependencies, routes: Map<string, Route>, request: IncomingMessage): Promise<Page> {
+  const { security, hostNames, logger } = deps;
   const [, path = "", query = ""] = /^([^?]*)\??(.*)$/s.exec(request.url ?? "") ?? [];
   try {
     if (!FOR_ANY_HOST.includes(path) && !isOwnHost(request.headers.host, hostNames, security)) {
@@ -108,7 +108,7 @@ async function answer(context: HttpContext, routes: Map<string, Route>, request:
     if (request.method !== "GET" && request.method !== "HEAD") return { status: 405, body: "this port only reads\n" };
     const route = routes.get(path);
     if (!route) return { status: 404, body: "there is no such page\n" };
-    admitRequest(security, context.activity, request, path);
+    admitRequest(security, deps.activity, request, path);
     return await route(new URLSearchParams(query));
   } catch (error) {
     if (!(error instanceof Refusal)) {

@@ -1,9 +1,9 @@
-import type { Seat } from "../../coordinator/serving-state";
+import type { ServingState } from "../../coordinator/serving-state";
 import type { TransactionPage } from "../../rpc/admin";
 import type { Runtime } from "../../runtime";
-import { type Census, takeCensus } from "../admin/transaction-counts";
+import { type TransactionCounts, countTransactions } from "../admin/transaction-counts";
 import type { RecentTransactions } from "../admin/recent-transactions";
-import { look, type Scene } from "../admin/snapshot";
+import { inspectProtocol, type ProtocolSnapshot } from "../admin/snapshot";
 import { listTransactions } from "../admin/transaction-list";
 
 const SHOWN_STUCK = 5;
@@ -29,7 +29,7 @@ interface FinishedSummary {
 }
 
 export interface Overview {
-  readonly census: Census;
+  readonly census: TransactionCounts;
   readonly stuck: TransactionPage;
   readonly oldest: TransactionPage;
   readonly finished: FinishedSummary[];
@@ -38,21 +38,25 @@ export interface Overview {
 }
 
 /** Undefined while this server has no log open. */
-export function peek<Result>(seat: Seat, runtime: Runtime, action: (scene: Scene) => Result): Result | undefined {
-  const { coordinator } = seat;
-  return coordinator && !coordinator.isStopped ? look(coordinator, runtime, action) : undefined;
+export function peek<Result>(
+  servingState: ServingState,
+  runtime: Runtime,
+  action: (snapshot: ProtocolSnapshot) => Result,
+): Result | undefined {
+  const { coordinator } = servingState;
+  return coordinator && !coordinator.isStopped ? inspectProtocol(coordinator, runtime, action) : undefined;
 }
 
 /** What the console shows of the transactions and participants. Its size is bounded. */
-export function overviewOf(scene: Scene, recent: RecentTransactions): Overview {
-  const { roster } = scene.protocol;
-  const census = takeCensus(scene);
+export function overviewOf(snapshot: ProtocolSnapshot, recent: RecentTransactions): Overview {
+  const { roster } = snapshot.protocol;
+  const census = countTransactions(snapshot);
   const names = [...new Set([...roster].map(({ resource }) => resource))].sort();
   return {
     census: { ...census, unserved: census.unserved.slice(0, SHOWN_RESOURCES) },
-    stuck: listTransactions(scene, { onlyStuck: true, pageSize: SHOWN_STUCK }),
-    oldest: listTransactions(scene, { pageSize: SHOWN_TRANSACTIONS }),
-    finished: newestFinished(scene, recent),
+    stuck: listTransactions(snapshot, { onlyStuck: true, pageSize: SHOWN_STUCK }),
+    oldest: listTransactions(snapshot, { pageSize: SHOWN_TRANSACTIONS }),
+    finished: newestFinished(snapshot, recent),
     resourceCount: names.length,
     resources: names.slice(0, SHOWN_RESOURCES).map((resource) => {
       const participants = [...roster.of(resource).values()];
@@ -67,7 +71,7 @@ export function overviewOf(scene: Scene, recent: RecentTransactions): Overview {
   };
 }
 
-function newestFinished({ now, protocol }: Scene, recent: RecentTransactions): FinishedSummary[] {
+function newestFinished({ now, protocol }: ProtocolSnapshot, recent: RecentTransactions): FinishedSummary[] {
   const newest: FinishedSummary[] = [];
   for (const { transaction, finishedAt } of recent) {
     if (newest.length === SHOWN_FINISHED) break;

@@ -1,8 +1,8 @@
 import { readdirSync, readFileSync } from "node:fs";
 import { extname } from "node:path";
 import { packagePath } from "../../package-root";
-import { takeCensus } from "../admin/transaction-counts";
-import { type AdminContext, showTransaction } from "../admin/admin-service";
+import { countTransactions } from "../admin/transaction-counts";
+import { type AdminDependencies, showTransaction } from "../admin/admin-service";
 import { METRICS_CONTENT_TYPE, type MetricSources, renderMetrics } from "../metrics/exposition";
 import { overviewOf, peek } from "./overview";
 import type { PageQueue } from "./page-queue";
@@ -23,23 +23,23 @@ export interface Page {
 
 export type Route = (query: URLSearchParams) => Page | Promise<Page>;
 
-export type RouteContext = AdminContext & MetricSources;
+export type RouteDependencies = AdminDependencies & MetricSources;
 
 /** By path. None of them changes anything. */
-export function httpRoutes(context: RouteContext, queue: PageQueue): Map<string, Route> {
-  const { seat, runtime, activity, readiness, status } = context;
+export function httpRoutes(deps: RouteDependencies, queue: PageQueue): Map<string, Route> {
+  const { servingState, runtime, activity, readiness, status } = deps;
   const metrics = async (): Promise<Page> => ({
     type: METRICS_CONTENT_TYPE,
-    body: await renderMetrics(context, peek(seat, runtime, takeCensus)),
+    body: await renderMetrics(deps, peek(servingState, runtime, countTransactions)),
   });
   const overview = (): Page =>
     json({
       now: runtime.wallClock(),
       status: status(),
       samples: activity.samples,
-      ...peek(seat, runtime, (scene) => overviewOf(scene, activity.recent)),
+      ...peek(servingState, runtime, (snapshot) => overviewOf(snapshot, activity.recent)),
     });
-  const transaction = async (id: string): Promise<Page> => json(await showTransaction(context, id));
+  const transaction = async (id: string): Promise<Page> => json(await showTransaction(deps, id));
   return new Map<string, Route>([
     ["/healthz", () => ({ body: "ok\n" })],
     ["/readyz", () => readinessPage(readiness.refusal)],

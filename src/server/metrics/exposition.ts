@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import { Registry } from "prom-client";
 import type { Status } from "../../rpc/messages";
-import type { Census } from "../admin/transaction-counts";
+import type { TransactionCounts } from "../admin/transaction-counts";
 import type { Readiness } from "../health/readiness";
 import { lostLinesOf } from "../log-output";
 import type { Security } from "../security/security";
@@ -22,12 +22,12 @@ export interface MetricSources {
 }
 
 /** The text for /metrics. No label holds text that a caller chose, so the number of series is bounded. */
-export function renderMetrics(sources: MetricSources, census: Census | undefined): Promise<string> {
+export function renderMetrics(sources: MetricSources, counts: TransactionCounts | undefined): Promise<string> {
   const page = new MetricsPage();
   addActivity(page, sources.activity);
   addStatus(page, sources.status());
   addHealth(page, sources);
-  if (census) addCensus(page, census);
+  if (counts) addCensus(page, counts);
   return Registry.merge([page.registry, processMetrics()]).metrics();
 }
 
@@ -120,24 +120,24 @@ function addHealth(page: MetricsPage, { activity, readiness, security, logger }:
   page.gauges("unanim_certificate_expiry_timestamp_seconds", help, "use", [...earliest]);
 }
 
-function addCensus(page: MetricsPage, census: Census): void {
-  page.gauge("unanim_owed_rollbacks", "Branches whose rollback nobody has acknowledged.", census.owedRollbacks);
+function addCensus(page: MetricsPage, counts: TransactionCounts): void {
+  page.gauge("unanim_owed_rollbacks", "Branches whose rollback nobody has acknowledged.", counts.owedRollbacks);
   page.gauge(
     "unanim_owed_rollback_oldest_age_seconds",
     "The longest that such a rollback has been owed.",
-    Math.round(census.oldestOwedRollbackMs) / 1000,
+    Math.round(counts.oldestOwedRollbackMs) / 1000,
   );
-  page.gauge("unanim_in_doubt_transactions", "Transactions with a prepared, unfinished branch.", census.inDoubt);
+  page.gauge("unanim_in_doubt_transactions", "Transactions with a prepared, unfinished branch.", counts.inDoubt);
   page.gauge(
     "unanim_in_doubt_oldest_age_seconds",
     "The longest that such a branch has been prepared.",
-    Math.round(census.oldestInDoubtMs) / 1000,
+    Math.round(counts.oldestInDoubtMs) / 1000,
   );
-  page.gauge("unanim_stuck_transactions", "Transactions in progress that need a look.", census.stuck);
-  page.gauge("unanim_abandoned_branches", "Branches whose commit is no longer sent.", census.abandonedBranches);
+  page.gauge("unanim_stuck_transactions", "Transactions in progress that need a look.", counts.stuck);
+  page.gauge("unanim_abandoned_branches", "Branches whose commit is no longer sent.", counts.abandonedBranches);
   page.gauge(
     "unanim_unserved_resources",
     "Resources that are owed commits and have no participant.",
-    census.unserved.length,
+    counts.unserved.length,
   );
 }

@@ -1,10 +1,10 @@
 import type { CoordinatorOptions } from "../options/options";
 import { clusterMode } from "./cluster";
 import { localMode } from "./local";
-import type { Mode, ModeContext } from "./mode";
+import type { Mode, ModeDependencies } from "./mode";
 import { readOnlyMode } from "./read-only";
 
-export function chooseMode(context: ModeContext, options: CoordinatorOptions): Mode {
+export function chooseMode(deps: ModeDependencies, options: CoordinatorOptions): Mode {
   if (options.logUrl !== undefined && options.standbyOf !== undefined) {
     throw new TypeError("--standby-of and --log-url do not go together: a cluster's servers stand by for each other");
   }
@@ -14,11 +14,11 @@ export function chooseMode(context: ModeContext, options: CoordinatorOptions): M
   if (options.readOnly && options.standbyOf !== undefined) {
     throw new TypeError("--read-only and --standby-of do not go together: a standby writes its copy");
   }
-  if (options.readOnly) return readOnlyMode(context, options);
-  if (options.logUrl !== undefined) return clusterMode(context, options.logUrl, options);
+  if (options.readOnly) return readOnlyMode(deps, options);
+  if (options.logUrl !== undefined) return clusterMode(deps, options.logUrl, options);
   if ((options.logName ?? options.leaseMs) !== undefined) {
     throw new TypeError("--log-name and --lease-ms belong to a cluster, and need --log-url");
   }
   if (options.logDurableWithoutFsync) throw new TypeError("--log-durable-without-fsync needs --log-url");
-  return localMode(context, options);
+  return localMode(deps, options);
 }

@@ -11,7 +11,7 @@ import { PostgresStore } from "../../log/postgres/postgres-store";
 import type { LogStore } from "../../log/store";
 import { type LogSettings, logSettingsOf } from "../options/log-options";
 import type { CoordinatorOptions } from "../options/options";
-import type { Mode, ModeContext } from "./mode";
+import type { Mode, ModeDependencies } from "./mode";
 import { refuseFailover } from "./no-failover";
 
 /** Shorter than the SDK's patience with a silent server, so that a new leader is there when clients look for one. */
@@ -28,7 +28,7 @@ const NO_FAILOVER = {
 };
 
 /** The log is in PostgreSQL, and whichever of its servers holds the lease leads. */
-export function clusterMode(context: ModeContext, logUrl: string, options: CoordinatorOptions): Mode {
+export function clusterMode(deps: ModeDependencies, logUrl: string, options: CoordinatorOptions): Mode {
   const { logName, leaseMs = DEFAULT_LEASE_MS } = options;
   if (!Number.isInteger(leaseMs) || leaseMs < MIN_LEASE_MS || leaseMs > MAX_LEASE_MS) {
     throw new RangeError(`--lease-ms must be a whole number from ${MIN_LEASE_MS} to ${MAX_LEASE_MS}, not ${leaseMs}`);
@@ -36,20 +36,20 @@ export function clusterMode(context: ModeContext, logUrl: string, options: Coord
   const logOptions = logSettingsOf(options);
   const { expectLog } = logOptions;
   const place = new PostgresPlace(logUrl, logName, options.logDurableWithoutFsync);
-  const lease = new PostgresLease(place, context.url, leaseMs, expectLog);
+  const lease = new PostgresLease(place, deps.url, leaseMs, expectLog);
   // A write that takes longer than the lease is given up, even if the lease's own session is well.
   const openStore = (): Promise<LogStore> =>
     Promise.resolve(new PostgresStore({ place, timeoutMs: leaseMs, claim: lease }));
-  const election = new Election({ ...context, lease, openStore, logOptions });
+  const election = new Election({ ...deps, lease, openStore, logOptions });
 
   return {
     addServices: (server) => refuseFailover(server, NO_FAILOVER),
     async start() {
-      for (const reason of place.url.ignored) context.settings.logger.warn({ reason }, "ignoring a part of --log-url");
+      for (const reason of place.url.ignored) deps.settings.logger.warn({ reason }, "ignoring a part of --log-url");
       await whenExpecting(expectLog, place.location, preparePlace(place, expectLog === undefined ? "create" : "write"));
       await requireUsable(await openStore(), logOptions);
-      reportNewLogs(context, place.location);
-      context.settings.logger.info({ logUrl: place.shownUrl, logName: place.name }, "joining the cluster");
+      reportNewLogs(deps, place.location);
+      deps.settings.logger.info({ logUrl: place.shownUrl, logName: place.name }, "joining the cluster");
       await election.start();
     },
     status() {
@@ -69,10 +69,10 @@ export function clusterMode(context: ModeContext, logUrl: string, options: Coord
 }
 
 /** Whoever writes the first epoch has created the log. That can be long after the start. */
-function reportNewLogs({ seat, settings }: ModeContext, location: string): void {
+function reportNewLogs({ servingState, settings }: ModeDependencies, location: string): void {
   let reported: string | undefined;
-  seat.onChange(() => {
-    const log = seat.coordinator?.log;
+  servingState.onChange(() => {
+    const log = servingState.coordinator?.log;
     if (log?.epoch.number !== 1 || log.identity === reported) return;
     reported = log.identity;
     warnOfNewLog(settings.logger, location, log.identity);

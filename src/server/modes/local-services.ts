@@ -1,6 +1,6 @@
 import type { ServerDuplexStream, ServerUnaryCall } from "@grpc/grpc-js";
 import type { Logger } from "pino";
-import type { Member } from "../../replication/role-manager";
+import type { RoleManager } from "../../replication/role-manager";
 import { failoverService, replicationService } from "../../replication/wire";
 import { undecoded } from "../../rpc/definitions";
 import type { DetachStandbyRequest__Output } from "../../rpc/generated/unanim/v1/DetachStandbyRequest";
@@ -10,7 +10,7 @@ import { messageOf } from "../../text";
 import type { GrpcServer, Handler } from "../grpc/grpc-server";
 import { acceptLink } from "../grpc/server-link";
 
-export function addReplicationServices(server: GrpcServer, member: Member, logger: Logger): void {
+export function addReplicationServices(server: GrpcServer, roleManager: RoleManager, logger: Logger): void {
   const audited =
     <Request extends object>(action: string, perform: (request: Request) => Promise<object>): Handler =>
     async ({ request }: ServerUnaryCall<Request, unknown>, { name: by }) => {
@@ -27,11 +27,11 @@ export function addReplicationServices(server: GrpcServer, member: Member, logge
 
   server.addService(
     { Follow: undecoded(replicationService.Follow) },
-    { Follow: (call: ServerDuplexStream<Buffer, Buffer>) => acceptLink(call, (link) => member.accept(link)) },
+    { Follow: (call: ServerDuplexStream<Buffer, Buffer>) => acceptLink(call, (link) => roleManager.accept(link)) },
   );
   server.addService(failoverService, {
-    Promote: audited("promote", (request: PromoteRequest__Output) => member.promote(request)),
-    DetachStandby: audited("standby detach", (request: DetachStandbyRequest__Output) => member.detach(request)),
-    Migrate: audited("migrate", (request: MigrateRequest__Output) => member.migrate(request)),
+    Promote: audited("promote", (request: PromoteRequest__Output) => roleManager.promote(request)),
+    DetachStandby: audited("standby detach", (request: DetachStandbyRequest__Output) => roleManager.detach(request)),
+    Migrate: audited("migrate", (request: MigrateRequest__Output) => roleManager.migrate(request)),
   });
 }

@@ -1,10 +1,10 @@
 import type { CoordinatorSettings } from "../../coordinator/coordinator";
-import type { Seat } from "../../coordinator/serving-state";
+import type { ServingState } from "../../coordinator/serving-state";
 import type { Status } from "../../rpc/messages";
 import type { GrpcServer } from "../grpc/grpc-server";
 
-export interface ModeContext {
-  readonly seat: Seat;
+export interface ModeDependencies {
+  readonly servingState: ServingState;
   /** This server's advertised URL. */
   readonly url: string;
   readonly settings: CoordinatorSettings;

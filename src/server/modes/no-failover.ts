@@ -1,4 +1,4 @@
-import { failoverService, refused, replicationService } from "../../replication/wire";
+import { failoverService, replicationRefusal, replicationService } from "../../replication/wire";
 import { undecoded } from "../../rpc/definitions";
 import type { GrpcServer } from "../grpc/grpc-server";
 
@@ -12,7 +12,7 @@ export function refuseFailover(
   advice: Record<"Promote" | "Migrate" | "DetachStandby", string>,
 ): void {
   const refuse = (reason: string) => (): never => {
-    throw refused(reason);
+    throw replicationRefusal(reason);
   };
   server.addService(failoverService, {
     Promote: refuse(advice.Promote),

@@ -7,13 +7,13 @@ import { pageBytes, withView } from "../../log/format/contents";
 import { requireExpectedLog, whenExpecting } from "../../log/expected-log";
 import { decodeHead } from "../../log/format/head";
 import { TransactionLogger } from "../../log/index";
-import { nameOf, openLogAt } from "../../log/location";
+import { describeLocation, openLogAt } from "../../log/location";
 import { Replica } from "../../log/replica";
 import { openSqliteStore } from "../../log/sqlite/sqlite-store";
 import { logSettingsOf } from "../options/log-options";
 import type { CoordinatorOptions } from "../options/options";
 import { refuseFailover } from "./no-failover";
-import type { Mode, ModeContext } from "./mode";
+import type { Mode, ModeDependencies } from "./mode";
 
 const WHY_NOT_SERVING = "this server is read-only, and answers for no transaction";
 const READ_ONLY = "this server is read-only, and changes nothing";
@@ -28,14 +28,14 @@ const SCRATCH_COPY = { id: "read-only", kind: "backup" } as const;
  * Shows operators the log as it was at the start. The coordinator runs on a scratch copy and never serves. The real
  * log may have gone further, so in the copy the last epoch is incomplete: nothing in it is shown as aborted.
  */
-export function readOnlyMode({ seat, settings }: ModeContext, options: CoordinatorOptions): Mode {
+export function readOnlyMode({ servingState, settings }: ModeDependencies, options: CoordinatorOptions): Mode {
   const { key, expectLog } = logSettingsOf(options);
   let scratch: string | undefined;
   let coordinator: Coordinator | undefined;
   let epoch: number | undefined;
 
   async function openCopy(types: RecordTypes): Promise<TransactionLogger> {
-    const source = await whenExpecting(expectLog, nameOf(options), openLogAt(options, "read"));
+    const source = await whenExpecting(expectLog, describeLocation(options), openLogAt(options, "read"));
     try {
       await requireExpectedLog(source, expectLog);
       return await withView(source, async (view) => {
@@ -59,7 +59,7 @@ export function readOnlyMode({ seat, settings }: ModeContext, options: Coordinat
   }
 
   async function stop(): Promise<void> {
-    seat.vacate("read-only", "the server is shutting down");
+    servingState.vacate("read-only", "the server is shutting down");
     try {
       await coordinator?.close();
     } finally {
@@ -76,8 +76,8 @@ export function readOnlyMode({ seat, settings }: ModeContext, options: Coordinat
         await stop();
         throw error;
       }
-      seat.suspend(coordinator, WHY_NOT_SERVING);
-      seat.role = "read-only";
+      servingState.suspend(coordinator, WHY_NOT_SERVING);
+      servingState.role = "read-only";
     },
     status: () => ({ epoch }),
     stop,

@@ -1,10 +1,10 @@
-import type { Seat } from "../../coordinator/serving-state";
+import type { ServingState } from "../../coordinator/serving-state";
 import type { Callers } from "../../shared-limit";
 import type { AccessRole } from "./identity";
 import type { Security } from "./security";
 
 /** The callers on file, kept up to date. A reload that takes a client away aborts what it had left undecided. */
-export function watchCallers(security: Security, seat: Seat): Callers {
+export function watchCallers(security: Security, servingState: ServingState): Callers {
   const namesOf = (role: AccessRole): Set<string> | undefined =>
     security.identities &&
     new Set(security.identities.flatMap(({ name, roles }) => (roles.includes(role) ? name : [])));
@@ -12,7 +12,7 @@ export function watchCallers(security: Security, seat: Seat): Callers {
   const callers = read();
   security.onReload(() => {
     Object.assign(callers, read());
-    seat.coordinator?.abortRevoked();
+    servingState.coordinator?.abortRevoked();
   });
   return callers;
 }

@@ -1,7 +1,7 @@
 import type { X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import { checkServerIdentity } from "node:tls";
-import { dateProblem, nameOf, subjectOf } from "../../rpc/credentials/certificate-text";
+import { dateProblem, certificateName, subjectOf } from "../../rpc/credentials/certificate-text";
 import { quote } from "../../text";
 import { certificatesIn } from "./files";
 
@@ -13,7 +13,7 @@ export function chainProblem(pem: string): string | undefined {
   if (!own) return undefined;
   const purposes = own.keyUsage as string[] | undefined;
   if (purposes?.includes(SERVER_AUTHENTICATION) === false) {
-    return `${nameOf(own)} is not for servers: its extended key usage lacks serverAuth`;
+    return `${certificateName(own)} is not for servers: its extended key usage lacks serverAuth`;
   }
   // Further up, a chain may carry an expired cross-signature that clients do without.
   const issuers = others.filter((other) => own.checkIssued(other)).map(dateProblem);
@@ -50,7 +50,7 @@ export function chainRegression(inUse: string, next: string, ownHost: string | u
 
   const intermediate = oldIssuers.find((issuer) => !isRoot(issuer) && own.checkIssued(issuer));
   if (intermediate && !issuers.some((issuer) => own.checkIssued(issuer))) {
-    return `it lacks the intermediate certificate ${nameOf(intermediate)}; give the full chain`;
+    return `it lacks the intermediate certificate ${certificateName(intermediate)}; give the full chain`;
   }
   return undefined;
 }

@@ -1,5 +1,5 @@
 import { HeuristicError } from "../../../src/index";
-import { Finisher } from "../../../src/client/participant/phase-two";
+import { ParticipantPhaseTwo } from "../../../src/client/participant/phase-two";
 import { resolveSettings } from "../../../src/client/settings";
 import { systemRuntime } from "../../../src/runtime";
 import { clientOf, memoryParticipant, memoryResource } from "../../support/client";
@@ -84,21 +84,21 @@ describe("branches that other processes are running", () => {
 
 describe("an order that comes while another is being carried out", () => {
   /** Gives the orders at once, and returns what the resource and the coordinator then hear. */
-  async function transcriptOf(give: (finisher: Finisher) => unknown[]) {
+  async function transcriptOf(give: (phaseTwo: ParticipantPhaseTwo) => unknown[]) {
     const heard = [];
     const slow = gate();
     const step = (name) => (_branchId, receipt?) => (heard.push(receipt ? `${name} ${receipt}` : name), slow.opened);
     const tell = async ({ acknowledge }) => heard.push(`${acknowledge.action} ${acknowledge.completion}`);
-    const finisher = new Finisher({
+    const phaseTwo = new ParticipantPhaseTwo({
       name: "orders",
       participantId: "p1",
       resource: { commit: step("commit"), rollback: step("rollback") } as any,
       connection: { notify: tell, call: tell, isUp: true } as any,
       settings: resolveSettings({}, systemRuntime),
     });
-    give(finisher);
+    give(phaseTwo);
     slow.open();
-    await until(() => !finisher.isBusy);
+    await until(() => !phaseTwo.isBusy);
     return heard;
   }
   const [COMMITTED, ROLLED_BACK] = ["ACTION_COMMIT COMPLETION_DONE", "ACTION_ROLLBACK COMPLETION_DONE"];

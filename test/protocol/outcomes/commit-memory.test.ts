@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { resolveLimits } from "../../../src/limits";
 import { CommitMemory } from "../../../src/protocol/outcomes/commit-memory";
-import type { World } from "../../../src/protocol/dependencies";
+import type { ProtocolDependencies } from "../../../src/protocol/dependencies";
 
 const RETENTION_MS = 1000;
 const EPOCHS = [1, 2, 3].map((number) => ({ number, id: `${number}aaaaaa`, incomplete: false }));
@@ -21,7 +21,7 @@ function open(changes: Change[], wallClock: () => number) {
     limits: resolveLimits({ retentionMs: RETENTION_MS }),
     clock: { wallClock },
     notes: { notes, setNote: change, deleteNote: change },
-  } as unknown as World;
+  } as unknown as ProtocolDependencies;
   return { memory: new CommitMemory(world, new Map(EPOCHS.map((epoch) => [epoch.id, epoch]))), notes };
 }
 

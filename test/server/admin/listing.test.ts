@@ -1,13 +1,13 @@
-import { takeCensus } from "../../../src/server/admin/transaction-counts";
+import { countTransactions } from "../../../src/server/admin/transaction-counts";
 import { listParticipants } from "../../../src/server/admin/participant-list";
-import { Scene } from "../../../src/server/admin/snapshot";
+import { ProtocolSnapshot } from "../../../src/server/admin/snapshot";
 import { listTransactions } from "../../../src/server/admin/transaction-list";
 import { Stage } from "../../protocol/stage";
 import { inProcess, unanim } from "../../support/coordinator";
 import { caller } from "../../support/caller";
 
 const sceneOf = (stage) =>
-  new Scene(stage.protocol, { now: () => stage.now, wallClock: () => stage.wallClockOffset + stage.now });
+  new ProtocolSnapshot(stage.protocol, { now: () => stage.now, wallClock: () => stage.wallClockOffset + stage.now });
 const list = (stage, query = {}) => listTransactions(sceneOf(stage), query);
 const idsIn = (page) => page.transactions.map(({ id }) => id);
 
@@ -37,7 +37,7 @@ test("a commit is stuck after 5 s, and an undecided transaction that holds work 
   stage.begin();
   const stuckAt = (now) => idsIn(list(Object.assign(stage, { now }), { onlyStuck: true }));
   expect([4999, 5000, 10_000].map(stuckAt)).toEqual([[], [committing], [committing, holding]]);
-  expect(takeCensus(sceneOf(stage))).toMatchObject({ stuck: 2, inDoubt: 2, oldestInDoubtMs: 10_000 });
+  expect(countTransactions(sceneOf(stage))).toMatchObject({ stuck: 2, inDoubt: 2, oldestInDoubtMs: 10_000 });
   expect(list(stage).transactions[1].diagnosis).toBe(
     "Not decided: its initiator has not asked for the commit. It aborts by itself in 20 s.",
   );

@@ -2,14 +2,14 @@ import { status } from "@grpc/grpc-js";
 import fc from "fast-check";
 import pino from "pino";
 import { Coordinator } from "../../../src/coordinator/coordinator";
-import { Seat } from "../../../src/coordinator/serving-state";
+import { ServingState } from "../../../src/coordinator/serving-state";
 import { resolveLimits } from "../../../src/limits";
 import { epochKeyNote } from "../../../src/log/format/epoch-key";
 import { TransactionLogger } from "../../../src/log/index";
 import { IdCipher } from "../../../src/protocol/ids/cipher";
 import { formatTransactionId } from "../../../src/protocol/ids/format";
 import { coordinatorService } from "../../../src/rpc/definitions";
-import type { Ending } from "../../../src/rpc/call-status";
+import type { CallStatus } from "../../../src/rpc/call-status";
 import type { Operation, Result__Output } from "../../../src/rpc/messages";
 import { Exchange } from "../../../src/server/grpc/exchange";
 import { ANYONE } from "../../../src/server/security/identity";
@@ -40,20 +40,20 @@ async function startServer() {
         observer: {},
       },
     );
-  const seat = new Seat();
+  const servingState = new ServingState();
   const coordinator = await open();
   coordinator.onFailure((error) => world.fail(error));
-  seat.serve(coordinator);
+  servingState.serve(coordinator);
 
   const sessions = new SessionTable<any>(limits, runtime);
   const connect = () => {
     const stream = {
       results: [] as Result__Output[],
       sent: [] as Operation[],
-      ending: undefined as Ending | undefined,
+      ending: undefined as CallStatus | undefined,
     };
     const exchange = new Exchange(
-      { seat, limits, runtime, sessions, status: () => describeServer(seat, "server") },
+      { servingState, limits, runtime, sessions, status: () => describeServer(servingState, "server") },
       ANYONE,
       {
         send: (message) => stream.results.push(...responseDeserialize(message).results) >= 0,

@@ -6,7 +6,7 @@ import { parseAddress } from "../../../src/rpc/address";
 import { adminService } from "../../../src/rpc/admin";
 import { openChannel } from "../../../src/rpc/channel";
 import { coordinatorService } from "../../../src/rpc/definitions";
-import { endingOf, toGrpcStatus } from "../../../src/rpc/call-status";
+import { callStatusOf, toGrpcStatus } from "../../../src/rpc/call-status";
 import { Security } from "../../../src/server/security/security";
 import { caller } from "../../support/caller";
 import { get } from "../../support/http";
@@ -141,7 +141,7 @@ describeWithOpenssl("TLS", () => {
     const { ca, caFile, issue } = authority();
     const { cert, key } = issue("server");
     const plain = await inProcess();
-    const moved = toGrpcStatus(endingOf(new Refusal("UNAVAILABLE", "moved", `grpc://${plain.address}`)));
+    const moved = toGrpcStatus(callStatusOf(new Refusal("UNAVAILABLE", "moved", `grpc://${plain.address}`)));
     const signpost = new Server();
     signpost.addService({ Exchange: coordinatorService.Exchange }, { Exchange: (call) => call.emit("error", moved) });
     signpost.addService({ List: adminService.ListTransactions }, { List: (_call, answer) => answer(moved) });

@@ -52,7 +52,7 @@ export class Application extends Host {
     const applyWaitMs = chance.pick([undefined, undefined, 0, 100]);
     let id: string | undefined;
     const work = (transaction: { id: string }) => {
-      this.setting.referee.begun((id = transaction.id));
+      this.setting.safety.begun((id = transaction.id));
       return isWellBehaved ? this.workWell(id) : this.work(id, process!);
     };
     const byCallback = async () => {
@@ -67,7 +67,7 @@ export class Application extends Host {
     };
     const byHand = async () => this.endByHand(await client.begin({ timeoutMs }), work, process!);
     const told = (outcome: string) => {
-      if (id) this.setting.referee.told(id, `its initiator ${this.name}`, outcome);
+      if (id) this.setting.safety.told(id, `its initiator ${this.name}`, outcome);
       return outcome === "committed";
     };
     return this.counted(isWellBehaved || chance.happens(0.8) ? byCallback() : byHand()).then(
@@ -82,7 +82,7 @@ export class Application extends Host {
   /** Undefined if no coordinator answered. */
   async ask(id: string): Promise<string | undefined> {
     const outcome = await this.counted(this.client.outcome(id)).catch((error) => this.expectOrdinary(error));
-    if (outcome) this.setting.referee.told(id, this.name, outcome);
+    if (outcome) this.setting.safety.told(id, this.name, outcome);
     return outcome ?? undefined;
   }
 
@@ -179,7 +179,7 @@ export class Application extends Host {
       counted.catch((error) => this.expectOrdinary(error));
       if (isAwaited) started.push(counted);
       // A careless application does not wait for a branch. One of its own must still hold up the commit, or stop it.
-      else if (isLocal) branch.catch(() => this.setting.referee.saw(id, "abort", "a branch of its initiator failed"));
+      else if (isLocal) branch.catch(() => this.setting.safety.saw(id, "abort", "a branch of its initiator failed"));
       if (chance.happens(0.5)) await Promise.all(started);
     }
     await Promise.all(started);
@@ -188,7 +188,7 @@ export class Application extends Host {
 
   /** Asks for the commit and, perhaps while that is under way, for a rollback and the commit again. */
   private async endByHand(transaction: Transaction, work: (tx: Transaction) => Promise<void>, process: Process) {
-    const { world, referee } = this.setting;
+    const { world, safety } = this.setting;
     await work(transaction).catch(async (error) => {
       await transaction.rollback();
       throw error;
@@ -197,7 +197,7 @@ export class Application extends Host {
     commit.catch(() => undefined);
     await sleep(process, world.chance.spread(1, 200));
     await transaction.rollback().then(
-      (outcome) => referee.told(transaction.id, `a rollback by ${this.name}`, outcome),
+      (outcome) => safety.told(transaction.id, `a rollback by ${this.name}`, outcome),
       (error) => this.expectOrdinary(error),
     );
     return commit.catch((error) =>
@@ -207,17 +207,17 @@ export class Application extends Host {
 
   /** A failed branch must abort its transaction all the same. That is promised only if its no could be heard. */
   private async swallowingFailure(database: Database, id: string): Promise<Branch | undefined> {
-    const { world, referee } = this.setting;
+    const { world, safety } = this.setting;
     const process = this.process!;
     const startedAt = process.now();
     const hasParticipant = this.participants.has(database);
     try {
       return await this.randomBranch(database, id);
     } catch (error) {
-      if (!hasParticipant || referee.historyWasLost || process.now() - startedAt >= NO_WAS_HEARD_WITHIN_MS) throw error;
+      if (!hasParticipant || safety.historyWasLost || process.now() - startedAt >= NO_WAS_HEARD_WITHIN_MS) throw error;
       this.expectOrdinary(error);
       world.note("failure swallowed", `${this.name}: ${id}`);
-      referee.saw(id, "abort", `a branch in ${this.name} failed`);
+      safety.saw(id, "abort", `a branch in ${this.name} failed`);
     }
   }
 

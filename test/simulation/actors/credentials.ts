@@ -27,7 +27,7 @@ export class Credentials implements Callers {
   revoke(host: string, servers: readonly Server[]): (() => void) | undefined {
     if (!this.clients?.has(host)) return undefined;
     this.revoked.add(host);
-    for (const server of servers) if (server.isRunning) server.seat.coordinator?.abortRevoked();
+    for (const server of servers) if (server.isRunning) server.servingState.coordinator?.abortRevoked();
     return () => this.revoked.delete(host);
   }
 }

@@ -9,7 +9,7 @@ import type { Setting } from "../setting";
 /** The log is lost with all its servers, which start again from the backup. */
 export async function restoreFrom(backup: MemoryDisk, setting: Setting, deployment: Deployment): Promise<void> {
   for (const server of deployment.servers) server.process?.die(true);
-  setting.referee.historyWasLost = true;
+  setting.safety.historyWasLost = true;
   deployment.replaceLog(await restore(backup, new Process(setting.world, "operator")));
   setting.world.note("log restored");
 }

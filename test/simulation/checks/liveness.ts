@@ -11,7 +11,7 @@ import { LONGEST_FAULT_MS, type Setting } from "../setting";
 const PATIENCE_MS = 120_000;
 
 /** After the last fault, everything must come to an end. */
-export class Calm {
+export class LivenessChecker {
   constructor(
     private readonly setting: Setting,
     private readonly deployment: Deployment,
@@ -19,7 +19,7 @@ export class Calm {
   ) {}
 
   async check(): Promise<void> {
-    const { world, referee, limits } = this.setting;
+    const { world, safety, limits } = this.setting;
     // Sweeps of unknown branches write without end, and can overflow a tiny buffer at each try to catch up.
     Object.assign(limits, { maxReplicationBufferBytes: LIMITS.maxReplicationBufferBytes.default });
     const lastEffectAt = world.now + LONGEST_FAULT_MS + 1000;
@@ -34,7 +34,7 @@ export class Calm {
     await this.insist("no new transaction commits", (application) => application.transact(true));
     await this.until(() => this.unfinished(() => false));
 
-    let unanswered = referee.transactionIds;
+    let unanswered = safety.transactionIds;
     await this.insist("some outcome is not final", async (application) => {
       const outcomes = await Promise.all(unanswered.map((id) => application.ask(id)));
       unanswered = unanswered.filter((_id, index) => (outcomes[index] ?? "pending") === "pending");
@@ -46,18 +46,18 @@ export class Calm {
 
   /** Every branch that a committed transaction has lost is listed, and nothing else is. */
   private checkHeuristics(): void {
-    const { world, referee, databases } = this.setting;
+    const { world, safety, databases } = this.setting;
     const listed = this.serving[0].run(({ ledger }) => new Set([...ledger.heuristics].map(({ branchId }) => branchId)));
     for (const database of databases) {
       // A lost log loses its reports, and a stray can acknowledge for a database that has no name.
-      const mustBeListed = !referee.historyWasLost && database.naming !== "none";
+      const mustBeListed = !safety.historyWasLost && database.naming !== "none";
       for (const { id, transactionId } of database.inState("lost")) {
-        if (referee.truth(transactionId) !== "committed") continue;
+        if (safety.truth(transactionId) !== "committed") continue;
         if (listed.delete(id)) world.note("lost branch reported", id);
         else if (mustBeListed) throw new Error(`silent split: ${id} was lost, and its transaction committed`);
       }
     }
-    const [unfounded] = [...listed].filter((id) => !referee.isExcused(transactionIdIn(id)));
+    const [unfounded] = [...listed].filter((id) => !safety.isExcused(transactionIdIn(id)));
     if (unfounded) throw new Error(`wrong answer: ${unfounded} is listed as a heuristic outcome without cause`);
   }
 
@@ -98,7 +98,7 @@ export class Calm {
     const [coordinator] = this.serving;
     const ids = new Set(this.branches("prepared").map(({ transactionId }) => transactionId));
     if (!coordinator) return false;
-    const written = [...ids].map((id) => resolve(setting, coordinator, id, setting.referee.truth(id)));
+    const written = [...ids].map((id) => resolve(setting, coordinator, id, setting.safety.truth(id)));
     return (await Promise.allSettled(written)).every(({ status }) => status === "fulfilled");
   }
 

@@ -12,7 +12,7 @@ interface Case {
 }
 
 /** Judges by what the databases did and what callers were told, never by the coordinator's own state. */
-export class Referee {
+export class SafetyChecker {
   /** Set once the log has gone back in time. Until then, no server has cause to call a transaction unknown. */
   historyWasLost = false;
   private readonly cases = new Map<string, Case>();

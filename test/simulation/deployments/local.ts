@@ -4,7 +4,7 @@ import { IDLE_CHECK_MS } from "../../../src/log/files/tampering";
 import { TransactionLogger } from "../../../src/log/index";
 import type { LogStore } from "../../../src/log/store";
 import { detailsOf } from "../../../src/replication/copy-details";
-import { Member } from "../../../src/replication/role-manager";
+import { RoleManager } from "../../../src/replication/role-manager";
 import { replicationService } from "../../../src/replication/wire";
 import { MemoryDisk } from "../../support/memory-store";
 import type { Deployment } from "./deployment";
@@ -21,7 +21,7 @@ const REPLICATION: Service = {
 };
 
 /** A server with a disk of its own. */
-export class LocalServer extends Server<Member> {
+export class LocalServer extends Server<RoleManager> {
   disk = new MemoryDisk();
   /** The server that it is to follow whenever its own copy is not the active one. */
   peerUrl: string | undefined;
@@ -41,7 +41,7 @@ export class LocalServer extends Server<Member> {
       const { disk } = this;
       const checkpointBytes = world.chance.pick([undefined, 1000]);
       this.canFollow = this.mayBeGivenStandbyOf();
-      const member = new Member({
+      const roleManager = new RoleManager({
         ...context,
         expectLog: this.expectLog,
         standbyOf: this.canFollow ? this.peerUrl : undefined,
@@ -49,8 +49,8 @@ export class LocalServer extends Server<Member> {
         openLog: (store, options) => TransactionLogger.openStore(store, { ...options, checkpointBytes }),
         dial: (peerUrl, listener) => network.dial(process, peerUrl, REPLICATION, listener),
       });
-      network.listen(process, REPLICATION, (link) => member.accept(link));
-      return member;
+      network.listen(process, REPLICATION, (link) => roleManager.accept(link));
+      return roleManager;
     });
   }
 

@@ -1,6 +1,6 @@
 import pino from "pino";
 import type { Coordinator } from "../../../src/coordinator/coordinator";
-import { Seat } from "../../../src/coordinator/serving-state";
+import { ServingState } from "../../../src/coordinator/serving-state";
 import { LogError } from "../../../src/log/errors";
 import { Refusal } from "../../../src/refusal";
 import { coordinatorService } from "../../../src/rpc/definitions";
@@ -8,7 +8,7 @@ import type { LinkListener } from "../../../src/rpc/transport";
 import { Exchange } from "../../../src/server/grpc/exchange";
 import type { ExchangeSession } from "../../../src/server/grpc/exchange-session";
 import { ANYONE } from "../../../src/server/security/identity";
-import type { Mode, ModeContext } from "../../../src/server/modes/mode";
+import type { Mode, ModeDependencies } from "../../../src/server/modes/mode";
 import { SessionTable } from "../../../src/server/grpc/session-table";
 import { describeServer } from "../../../src/server/status";
 import { Host } from "../world/host";
@@ -40,21 +40,21 @@ export function welcomedAsByRelease(listener: LinkListener): LinkListener {
 
 /** `unanim serve`, less gRPC. Its mode says where its log is. */
 export class Server<ItsMode extends Mode = Mode> extends Host {
-  seat = new Seat();
+  servingState = new ServingState();
   mode!: ItsMode;
   private started: Promise<boolean> | undefined;
 
   constructor(
     setting: Setting,
     url: string,
-    private readonly makeMode: (context: ModeContext, process: Process) => ItsMode,
+    private readonly makeMode: (context: ModeDependencies, process: Process) => ItsMode,
   ) {
     super(setting, url);
   }
 
   /** The coordinator, if this server answers for transactions. */
   get serving(): Coordinator | undefined {
-    return this.isRunning && !this.seat.refusal ? this.seat.coordinator : undefined;
+    return this.isRunning && !this.servingState.refusal ? this.servingState.coordinator : undefined;
   }
 
   protected async run(runtime: Process): Promise<void> {
@@ -67,19 +67,24 @@ export class Server<ItsMode extends Mode = Mode> extends Host {
       world.note("exit", `${url}: ${error}`);
       runtime.defer(() => runtime.die());
     };
-    const seat = (this.seat = new Seat());
-    seat.onChange(() => seat.coordinator?.onFailure((error) => this.expectLogError(error)));
+    const servingState = (this.servingState = new ServingState());
+    servingState.onChange(() => servingState.coordinator?.onFailure((error) => this.expectLogError(error)));
     const mode = this.makeMode(
-      { seat, url, settings: { limits, callers: this.setting.credentials, runtime, logger, observer: {} }, fail },
+      {
+        servingState,
+        url,
+        settings: { limits, callers: this.setting.credentials, runtime, logger, observer: {} },
+        fail,
+      },
       runtime,
     );
-    const status = () => describeServer(seat, url, mode.status?.());
+    const status = () => describeServer(servingState, url, mode.status?.());
     const observer = {
       sessionResumed: () => world.note("session resumed", url),
       sessionExpired: () => world.note("session expired", url),
     };
     const context = {
-      seat,
+      servingState,
       limits,
       runtime,
       status,
@@ -98,9 +103,9 @@ export class Server<ItsMode extends Mode = Mode> extends Host {
   }
 
   protected async shutDown(): Promise<void> {
-    const { mode, seat } = this;
+    const { mode, servingState } = this;
     if (!(await this.started)) return;
-    if (!seat.refusal) await seat.serving().drain(DRAIN_MS, "its coordinator shut down");
+    if (!servingState.refusal) await servingState.serving().drain(DRAIN_MS, "its coordinator shut down");
     await mode.stop().catch((error) => this.expectLogError(error));
   }
 

@@ -1,4 +1,4 @@
-import type { Member } from "../../../src/replication/role-manager";
+import type { RoleManager } from "../../../src/replication/role-manager";
 import { MemoryDisk } from "../../support/memory-store";
 import type { Deployment, Faults } from "./deployment";
 import { failWrite } from "../world/disk";
@@ -11,7 +11,7 @@ const PROMOTION_TRIES = 8;
 export class StandbyPair implements Deployment {
   readonly servers: [LocalServer, LocalServer];
   /** The commands that are under way. */
-  private readonly promoting = new Set<Member>();
+  private readonly promoting = new Set<RoleManager>();
   private hasDetachedUnheard = false;
   /** Only after a detach that succeeded does the operator expect to restart a standby. */
   private owesRestart = false;
@@ -58,11 +58,11 @@ export class StandbyPair implements Deployment {
   /** With `vouches`, the operator passes --never-promoted if that is true. */
   detach(primary: LocalServer, standby: LocalServer, vouches: boolean): void {
     const { world } = this.setting;
-    this.command(primary, async (member) => {
+    this.command(primary, async (roleManager) => {
       const isBeingPromoted = standby.isRunning && this.promoting.has(standby.mode);
       const neverPromoted = vouches && standby.copy?.kind === "standby" && !isBeingPromoted;
       this.hasDetachedUnheard ||= neverPromoted;
-      const { standbyKnows } = await member.detach({ neverPromoted }).catch((error) => {
+      const { standbyKnows } = await roleManager.detach({ neverPromoted }).catch((error) => {
         if (error.code === "FAILED_PRECONDITION") world.note("detach refused", standby.name);
         throw error;
       });
@@ -94,24 +94,24 @@ export class StandbyPair implements Deployment {
   }
 
   private promote(standby: LocalServer): void {
-    const { world, referee } = this.setting;
-    this.command(standby, async (member) => {
+    const { world, safety } = this.setting;
+    this.command(standby, async (roleManager) => {
       const neverDetached = !this.hasDetachedUnheard && world.chance.happens(0.8);
       const force = !neverDetached && world.chance.happens(0.5);
-      if (!neverDetached) [referee.historyWasLost, this.survivor] = [true, standby];
+      if (!neverDetached) [safety.historyWasLost, this.survivor] = [true, standby];
       else if (this.survivor) this.survivor = standby;
-      this.promoting.add(member);
-      const { promoted, markedIncomplete } = await member
+      this.promoting.add(roleManager);
+      const { promoted, markedIncomplete } = await roleManager
         .promote({ neverDetached, force })
-        .finally(() => this.promoting.delete(member));
+        .finally(() => this.promoting.delete(roleManager));
       if (promoted) world.note(markedIncomplete ? "promoted, with history in doubt" : "promoted", standby.name);
     });
   }
 
   private migrate(primary: LocalServer): void {
     const { world } = this.setting;
-    this.command(primary, async (member) => {
-      const { url } = await member.migrate({ drainMs: world.chance.pick([0, 50, 1000]) });
+    this.command(primary, async (roleManager) => {
+      const { url } = await roleManager.migrate({ drainMs: world.chance.pick([0, 50, 1000]) });
       world.note("migrated", `to ${url}`);
       this.restartIfIdle(primary);
     });
@@ -126,7 +126,7 @@ export class StandbyPair implements Deployment {
 
   /** Only a restart makes a detached standby follow again, or a retired primary that was given no --standby-of. */
   private restartIfIdle(server: LocalServer): void {
-    const isDetached = server.seat.refusal?.message.includes("restart it to follow again");
+    const isDetached = server.servingState.refusal?.message.includes("restart it to follow again");
     if (isDetached && this.owesRestart) {
       this.owesRestart = false;
       server.stop();
@@ -141,7 +141,7 @@ export class StandbyPair implements Deployment {
     network.block(b, a, durationMs);
   }
 
-  private command(server: LocalServer, run: (member: Member) => Promise<void>): void {
+  private command(server: LocalServer, run: (roleManager: RoleManager) => Promise<void>): void {
     const { mode, process } = server;
     process?.defer(() => run(mode).catch((error) => error.name === "Refusal" || server.expectLogError(error)));
   }

@@ -15,13 +15,13 @@ export async function closedAfterMove(drill: Drill): Promise<boolean> {
   await drill.expect("the successor serves", () => successor.serving);
   await drill.wait("the service follows the redirect", (await drill.begin(service)).rollback());
   await drill.expect("the former primary follows", () => !deployment.unready());
-  await drill.wait("the service is connected", service.client.outcome(setting.referee.transactionIds[0]));
+  await drill.wait("the service is connected", service.client.outcome(setting.safety.transactionIds[0]));
   setting.network.block(service.name, former.name, 60_000);
 
   const transaction = await drill.begin(applications[0]);
   await drill.wait("the client closes", service.client.close());
   await drill.write(service, stock, transaction).catch(() => undefined);
-  setting.referee.saw(transaction.id, "abort", "a branch of a closed client failed");
+  setting.safety.saw(transaction.id, "abort", "a branch of a closed client failed");
   const outcome = await drill.wait("the coordinator answers", applications[0].client.outcome(transaction.id));
   if (outcome !== "aborted") throw new Error(`split: ${transaction.id} can commit without its failed branch`);
   service.keepDown();

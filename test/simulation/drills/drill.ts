@@ -50,7 +50,7 @@ export class Drill {
 
   async begin(initiator: Application): Promise<Transaction> {
     const transaction = await this.wait("a transaction begins", initiator.client.begin({ timeoutMs: PATIENCE_MS }));
-    this.setting.referee.begun(transaction.id);
+    this.setting.safety.begun(transaction.id);
     return transaction;
   }
 

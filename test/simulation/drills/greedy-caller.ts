@@ -5,7 +5,7 @@ import type { Drill } from "./drill";
 /** One caller begins all that it can, guesses at another's id, and is revoked. The other must not notice. */
 export async function greedyCaller(drill: Drill): Promise<boolean> {
   const { setting, deployment, applications } = drill;
-  const { world, limits, credentials, referee, databases } = setting;
+  const { world, limits, credentials, safety, databases } = setting;
   const [modest, greedy] = applications;
   if (!credentials.clients) return false;
   const { maxOpenTransactions } = limits;
@@ -28,7 +28,7 @@ export async function greedyCaller(drill: Drill): Promise<boolean> {
   }
   databases[0].countOn(await drill.write(modest, databases[0], transaction));
   await drill.wait("the other caller commits", transaction.commit());
-  referee.told(transaction.id, modest.name, "committed");
+  safety.told(transaction.id, modest.name, "committed");
   reinstate();
   Object.assign(limits, { maxOpenTransactions });
   return true;

@@ -4,7 +4,7 @@ import type { Drill } from "./drill";
 /** An order is slow to land, the log is lost, and an operator who sees the branch prepared resolves it the other way. */
 export async function slowOrder(drill: Drill): Promise<boolean> {
   const { setting, deployment } = drill;
-  const { world, referee, databases } = setting;
+  const { world, safety, databases } = setting;
   const [orders] = databases;
   const [holder] = drill.applications;
   if (orders.naming !== "all") return false;
@@ -23,7 +23,7 @@ export async function slowOrder(drill: Drill): Promise<boolean> {
   await drill.wait("the restore ends", restoreFrom(backup, setting, deployment));
   await drill.expect("the restored log is served", () => drill.serving && !deployment.unready?.());
   if (resume) {
-    referee.excuse(id);
+    safety.excuse(id);
     const refusal = await tryToResolve(wrong);
     order.land();
     await drill.pass(10, 1000);

@@ -11,7 +11,7 @@ export async function twoLeaders(drill: Drill): Promise<boolean> {
   const leaders = () => servers.flatMap(({ serving }) => serving ?? []);
   if (!(await setting.world.runUntil(() => leaders().length > 1, 2000, 5))) return false;
   const successor = leaders().find((leader) => leader !== deposed)!;
-  setting.referee.begun(successor.run((protocol) => protocol.begin(ANYONE, 1000, "")).transactionId);
+  setting.safety.begun(successor.run((protocol) => protocol.begin(ANYONE, 1000, "")).transactionId);
   auditor(setting, servers)();
   await drill.pass(100, 1000);
   return true;

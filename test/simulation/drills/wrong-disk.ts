@@ -46,7 +46,7 @@ export async function wrongPrimary(drill: Drill): Promise<boolean> {
   const [stranger, standby] = [new LocalServer(drill.setting, "x:1"), new LocalServer(drill.setting, "y:1")];
   Object.assign(standby, { peerUrl: stranger.name, isFounder: false, expectLog });
   for (const server of [stranger, standby]) server.start();
-  const hasRefused = () => standby.seat.refusal?.message.includes("--expect-log");
+  const hasRefused = () => standby.servingState.refusal?.message.includes("--expect-log");
   await drill.expect("the standby refuses that primary, or copies its log", () => hasRefused() || standby.disk.state);
   if (standby.disk.state) throw new Error("wrong log: a standby copied a log that it did not expect");
   for (const server of [stranger, standby]) server.keepDown();

@@ -2,7 +2,7 @@ import { HeuristicError } from "../../../src/client/errors";
 import type { Resource } from "../../../src/client/resource";
 import { parseBranchId } from "../../../src/protocol/ids/format";
 import type { Process } from "./process";
-import type { Referee } from "../checks/safety";
+import type { SafetyChecker } from "../checks/safety";
 import type { World } from "./world";
 
 /** Another program's prepared transaction, which must outlast everything. */
@@ -55,7 +55,7 @@ export class Database {
 
   constructor(
     private readonly world: World,
-    private readonly referee: Referee,
+    private readonly safety: SafetyChecker,
     readonly name: string,
     private readonly latencyMs: number,
   ) {}
@@ -108,7 +108,7 @@ export class Database {
   countOn(branch: Branch): void {
     if (!branch.wrote) return;
     branch.isPart = true;
-    this.referee.matters(branch.transactionId);
+    this.safety.matters(branch.transactionId);
     if (branch.state === "rolled back") this.end(branch, "rolled back");
   }
 
@@ -210,7 +210,7 @@ export class Database {
   }
 
   private orderedToCommit(id: string): void {
-    this.referee.saw(parseBranchId(id)!.transactionId, "commit", `${id} was ordered to commit`);
+    this.safety.saw(parseBranchId(id)!.transactionId, "commit", `${id} was ordered to commit`);
   }
 
   /** Only the receipt tells a branch that is gone from one that has committed. */
@@ -234,7 +234,7 @@ export class Database {
     branch.state = state;
     this.world.note(`branch ${state}`, branch.id);
     if (state === "rolled back" && branch.isPart) {
-      this.referee.saw(branch.transactionId, "abort", `${branch.id} was rolled back`);
+      this.safety.saw(branch.transactionId, "abort", `${branch.id} was rolled back`);
     }
   }
 }

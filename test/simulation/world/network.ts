@@ -1,11 +1,11 @@
 import { status } from "@grpc/grpc-js";
-import { type Ending, endingOf } from "../../../src/rpc/call-status";
+import { type CallStatus, callStatusOf } from "../../../src/rpc/call-status";
 import type { Link, LinkListener } from "../../../src/rpc/transport";
 import type { Process } from "./process";
 import type { World } from "./world";
 
-const CONNECTION_LOST: Ending = { code: status.UNAVAILABLE, message: "the connection was lost" };
-const CANCELLED: Ending = { code: status.CANCELLED, message: "the stream was cancelled" };
+const CONNECTION_LOST: CallStatus = { code: status.UNAVAILABLE, message: "the connection was lost" };
+const CANCELLED: CallStatus = { code: status.CANCELLED, message: "the stream was cancelled" };
 /** Keepalive ends a silent connection within this time. */
 const KEEPALIVE_MS = 10_000;
 
@@ -127,8 +127,8 @@ export class Stream {
       try {
         this.server.listener = accept(link, this.client.host);
       } catch (error) {
-        if (endingOf(error).code === status.INTERNAL) throw error;
-        link.close(endingOf(error));
+        if (callStatusOf(error).code === status.INTERNAL) throw error;
+        link.close(callStatusOf(error));
       }
       for (const carry of this.early.splice(0)) carry();
     });
@@ -191,7 +191,7 @@ export class Stream {
     return false;
   }
 
-  private close(from: End, to: End, ending: Ending): void {
+  private close(from: End, to: End, ending: CallStatus): void {
     if (!from.open) return;
     from.open = false;
     this.carry(from, to, () => {
@@ -214,7 +214,7 @@ export class Stream {
   }
 }
 
-function ended(end: End, ending: Ending): void {
+function ended(end: End, ending: CallStatus): void {
   if (!end.open) return;
   end.open = false;
   end.listener?.closed(ending);

@@ -2,7 +2,7 @@ import { UnanimError } from "../../../client/errors";
 import { sleep, systemRuntime, within } from "../../../runtime";
 import type { MysqlConnection } from "../connection/connection";
 import { lineageOf } from "../phase-two/failover-check";
-import type { SessionContext } from "./session";
+import type { MysqlSessionDependencies } from "./session";
 
 /** How long a switchover may take to move the address. */
 const SUCCESSOR_WAIT_MS = 10_000;
@@ -15,19 +15,19 @@ const POLL_MS = 250;
  */
 export async function rollBackOnFenced(
   connection: MysqlConnection,
-  context: SessionContext,
+  deps: MysqlSessionDependencies,
   { xid, gtid }: { xid: string; gtid: string },
 ): Promise<void> {
   connection.leavePool();
-  if (!(await successorHolds(context, gtid))) {
+  if (!(await successorHolds(deps, gtid))) {
     const rollback = connection.send(`XA ROLLBACK ${xid}`).catch(() => undefined);
-    await within(systemRuntime, context.settings.controlTimeoutMs, rollback);
+    await within(systemRuntime, deps.settings.controlTimeoutMs, rollback);
   }
   connection.discard();
 }
 
 /** False also if no writable primary is found in time. */
-async function successorHolds({ control, server }: SessionContext, gtid: string): Promise<boolean> {
+async function successorHolds({ control, server }: MysqlSessionDependencies, gtid: string): Promise<boolean> {
   for (const giveUpAt = systemRuntime.now() + SUCCESSOR_WAIT_MS; systemRuntime.now() < giveUpAt;) {
     try {
       return await control.run(

@@ -1,9 +1,9 @@
 import type { PoolConnection } from "mysql2/promise";
 import type { PrepareResult } from "../../../client/resource";
-import type { Control } from "../../control-pool";
-import { insideTransaction, literal, type Session } from "../../database";
+import type { ControlPool } from "../../control-pool";
+import { insideTransaction, literal, type BranchSession } from "../../database";
 import { refuseIfUnsafe } from "../../findings";
-import type { Settings } from "../../options";
+import type { AdapterSettings } from "../../options";
 import type { StatementGate } from "../../statement-gate";
 import { FilterWatch } from "../checks/binlog-filter";
 import { BulkInsertWatch } from "./bulk-insert";
@@ -12,7 +12,7 @@ import { rollBackOnFenced } from "./fenced";
 import { MysqlHandle } from "./handle";
 import { databaseFingerprint, isGtid, serverFingerprint, writeReceipt } from "../phase-two/receipt";
 import { notReplicated, readCounters } from "../checks/semi-sync";
-import { guarded, type Server, unlessGuarded } from "../checks/primary-state";
+import { guarded, type PrimaryState, unlessGuarded } from "../checks/primary-state";
 import { SessionVariables } from "./session-variables";
 import { durabilityFindings, hasGtids, IS_WRITABLE, isDurable, semiSyncPrefix } from "../checks/variables";
 
@@ -23,10 +23,10 @@ interface Origin {
   readonly variables: Values;
 }
 
-export interface SessionContext {
-  readonly server: Server;
-  readonly settings: Settings;
-  readonly control: Control<MysqlConnection>;
+export interface MysqlSessionDependencies {
+  readonly server: PrimaryState;
+  readonly settings: AdapterSettings;
+  readonly control: ControlPool<MysqlConnection>;
   readonly origins: WeakMap<object, Origin>;
 }
 
@@ -42,7 +42,7 @@ interface Begun {
 const NO_SUCH_THREAD = 1094;
 
 /** Ends the connection that holds the branch's named lock, whichever process it belongs to. */
-export function terminate(control: Control<MysqlConnection>, branchId: string): Promise<void> {
+export function killMysqlConnection(control: ControlPool<MysqlConnection>, branchId: string): Promise<void> {
   return control.until(async (connection) => {
     const { holder } = await connection.row(`IS_USED_LOCK(${literal(branchId)}) AS holder`);
     if (!holder) return true;
@@ -51,7 +51,7 @@ export function terminate(control: Control<MysqlConnection>, branchId: string): 
   });
 }
 
-export class MysqlSession implements Session<PoolConnection> {
+export class MysqlSession implements BranchSession<PoolConnection> {
   readonly reused: boolean;
   private readonly xid: string;
   private begun: Begun | undefined;
@@ -63,16 +63,16 @@ export class MysqlSession implements Session<PoolConnection> {
   constructor(
     private readonly branchId: string,
     private readonly connection: MysqlConnection,
-    private readonly context: SessionContext,
+    private readonly deps: MysqlSessionDependencies,
   ) {
     this.xid = literal(branchId);
-    this.reused = connection.wasIdle || context.origins.has(connection.client);
+    this.reused = connection.wasIdle || deps.origins.has(connection.client);
   }
 
   async begin(gate: StatementGate, timeoutMs: number): Promise<PoolConnection> {
-    const { connection, context, xid } = this;
-    const { server, settings } = context;
-    const origin = context.origins.get(connection.client) ?? (await this.inspect());
+    const { connection, deps, xid } = this;
+    const { server, settings } = deps;
+    const origin = deps.origins.get(connection.client) ?? (await this.inspect());
     const variables = new SessionVariables(xid, server.product, origin.variables, timeoutMs, settings.isolationLevel);
     let status = await unlessGuarded(connection.send(variables.entering(`${IS_WRITABLE} AND ${isDurable(settings)}`)));
     if (!status) {
@@ -90,14 +90,14 @@ export class MysqlSession implements Session<PoolConnection> {
 
   /** The server does not tell whether a branch wrote, so every vote is a yes. */
   async prepare(gate: StatementGate): Promise<PrepareResult> {
-    const { connection, context } = this;
+    const { connection, deps } = this;
     const { origin, isTracked, watch } = this.begun as Begun;
     const bulkInserts = watch instanceof BulkInsertWatch ? watch : undefined;
     const ended = await this.end();
     bulkInserts?.answered(ended);
     bulkInserts?.assertNothingUndone();
     try {
-      const missedBefore = await context.server.missedSoFar(connection);
+      const missedBefore = await deps.server.missedSoFar(connection);
       const prepared = await this.sendPrepare();
       if (prepared.gtid !== undefined && isGtid(prepared.gtid)) this.gtid = prepared.gtid;
       // A check that a failed statement set is reported only now.
@@ -123,7 +123,7 @@ export class MysqlSession implements Session<PoolConnection> {
       // The branch's own idle time-out could close the connection too soon.
       await connection.send("SET wait_timeout=DEFAULT");
       this.isHandedOver = true;
-      return void rollBackOnFenced(connection, this.context, { xid, gtid });
+      return void rollBackOnFenced(connection, this.deps, { xid, gtid });
     }
     // A deadlock's victim refuses to end, but does roll back.
     await this.end().catch(() => undefined);
@@ -132,7 +132,7 @@ export class MysqlSession implements Session<PoolConnection> {
   }
 
   terminate(): Promise<void> {
-    return terminate(this.context.control, this.branchId);
+    return killMysqlConnection(this.deps.control, this.branchId);
   }
 
   release(): void {
@@ -149,7 +149,7 @@ export class MysqlSession implements Session<PoolConnection> {
 
   private async sendPrepare(): Promise<Status> {
     const prepare = `XA PREPARE ${this.xid}`;
-    if (this.context.server.product === "MySQL") return this.connection.send(prepare);
+    if (this.deps.server.product === "MySQL") return this.connection.send(prepare);
     // MariaDB ties a prepared branch to its connection, except in the mode that serves to replay a binary log.
     // It would prepare a branch on a read-only server, and then refuse to roll it back.
     const detached = (value: string): Promise<Status> =>
@@ -161,7 +161,7 @@ export class MysqlSession implements Session<PoolConnection> {
   /** Neither product fences XA PREPARE as it does COMMIT, so a server that has been demoted would still answer OK. */
   private async checkAfterPrepare(missedBefore: number, isTied: boolean): Promise<void> {
     const { connection } = this;
-    const { server, settings } = this.context;
+    const { server, settings } = this.deps;
     const { variables } = this.begun as Begun;
     const expected = server.expectation();
     const leaving = variables.leaving(`${expected.condition} AND ${isDurable(settings)}`);
@@ -176,21 +176,21 @@ export class MysqlSession implements Session<PoolConnection> {
   }
 
   private async assertFit(): Promise<Values> {
-    const { server, settings } = this.context;
+    const { server, settings } = this.deps;
     const variables = await server.assertWritable(this.connection);
     refuseIfUnsafe(server.product, durabilityFindings(variables, settings));
     return variables;
   }
 
   private async inspect(): Promise<Origin> {
-    const { connection, context } = this;
+    const { connection, deps } = this;
     if ((await connection.send("DO 0")).inTransaction) throw insideTransaction();
-    const variables = await context.server.assertPrimary(connection);
+    const variables = await deps.server.assertPrimary(connection);
     // With autocommit off, reading the identity has begun a transaction.
     await connection.send("ROLLBACK AND NO CHAIN NO RELEASE");
-    const database = databaseFingerprint(context.server.databaseId);
+    const database = databaseFingerprint(deps.server.databaseId);
     const origin = { database, server: serverFingerprint(variables), variables };
-    context.origins.set(connection.client, origin);
+    deps.origins.set(connection.client, origin);
     return origin;
   }
 }

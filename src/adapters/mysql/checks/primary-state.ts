@@ -6,7 +6,7 @@ import { readIdentity } from "./identity";
 import { type Counters, readCounters } from "./semi-sync";
 import {
   IS_WRITABLE,
-  primaryFindings,
+  mysqlPrimaryFindings,
   type Product,
   productOf,
   readVariables,
@@ -35,7 +35,7 @@ export function unlessGuarded<Result>(request: Promise<Result>): Promise<Result 
  * What the adapter last saw of the primary. Reading variables is slow, so statements that are sent anyway carry a guard that
  * fails if they have changed, and only then are they read.
  */
-export class Server {
+export class PrimaryState {
   readonly product: Product;
   private readAt = systemRuntime.now();
   private isReadingEarly = false;
@@ -62,7 +62,7 @@ export class Server {
   async assertWritable(connection: MysqlConnection): Promise<Values> {
     const readAt = systemRuntime.now();
     const variables = await readVariables(connection);
-    refuseIfUnsafe(this.product, primaryFindings(variables));
+    refuseIfUnsafe(this.product, mysqlPrimaryFindings(variables));
     this.variables = variables;
     this.readAt = readAt;
     this.isReadingEarly = false;

@@ -47,7 +47,11 @@ export function notReplicated(what: string, prefix: string, { isOn, replicas }: 
 }
 
 /** Resolves once a replica has all that the server has logged so far. Replicas take the log in order. */
-export async function proveReplicated(connection: MysqlConnection, prefix: string, what: string): Promise<void> {
+export async function proveSemiSyncReplicated(
+  connection: MysqlConnection,
+  prefix: string,
+  what: string,
+): Promise<void> {
   const first = await readCounters(connection, prefix);
   if (!first.isOn) throw notReplicated(what, prefix, first);
   // Every transaction since the server started has been acknowledged, and with the first of them all that came before.

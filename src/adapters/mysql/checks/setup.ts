@@ -8,13 +8,13 @@ import {
   ifAllowed,
   isOn,
   type MysqlConnection,
-  type Row,
+  type MysqlRow,
   type Values,
 } from "../connection/connection";
 import { hasLapsed, lapsed, readCounters } from "./semi-sync";
 import {
   durabilityFindings,
-  primaryFindings,
+  mysqlPrimaryFindings,
   productOf,
   readVariables,
   replicationFindings,
@@ -44,8 +44,8 @@ export async function inspectServer(
     !(await recoverIfAllowed(connection)) &&
       unsafe("privileges", "XA RECOVER is refused", `run GRANT XA_RECOVER_ADMIN ON *.* TO ${account}`),
     !settings.allowNonTransactionalTables && (await engineFinding(connection)),
-    ...primaryFindings(variables),
-    primaryFindings(variables).length === 0 &&
+    ...mysqlPrimaryFindings(variables),
+    mysqlPrimaryFindings(variables).length === 0 &&
       (await isApplyingAnother(connection)) &&
       warning(
         "primary",
@@ -59,7 +59,7 @@ export async function inspectServer(
   return { variables, findings };
 }
 
-export function recoverIfAllowed(connection: MysqlConnection): Promise<Row[] | undefined> {
+export function recoverIfAllowed(connection: MysqlConnection): Promise<MysqlRow[] | undefined> {
   return except(XA_RECOVER_REFUSED, connection.rows("XA RECOVER"));
 }
 

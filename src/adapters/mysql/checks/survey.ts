@@ -1,5 +1,5 @@
 import type { Pool } from "mysql2";
-import { Control } from "../../control-pool";
+import { ControlPool } from "../../control-pool";
 import { found } from "../../findings";
 import { leftPrepared, type Survey } from "../../survey";
 import { inspectServer, type MysqlSettings, recoverIfAllowed } from "./setup";
@@ -8,7 +8,7 @@ import { mayCreateIdentity, NO_IDENTITY, readIdentity } from "./identity";
 import { productOf } from "./variables";
 
 export async function surveyMysql(pool: Pool, settings: MysqlSettings): Promise<Survey> {
-  const control = new Control(new MysqlDialler(pool, settings), settings);
+  const control = new ControlPool(new MysqlDialler(pool, settings), settings);
   try {
     const { variables, findings } = await control.run((connection) => inspectServer(connection, settings));
     const isNamed = await control.run(

@@ -1,5 +1,5 @@
 import { ASYNCHRONOUS_REPLICA, type Finding, found, unsafe, warning, weakDurability } from "../../findings";
-import type { Settings } from "../../options";
+import type { AdapterSettings } from "../../options";
 import { isOn, type MysqlConnection, type Values } from "../connection/connection";
 
 export type Product = "MariaDB" | "MySQL";
@@ -54,19 +54,22 @@ export function semiSyncPrefix(variables: Values): string | undefined {
 // MariaDB 12 spells read_only as a word, which would compare equal to 0.
 export const IS_WRITABLE = "(CONCAT(@@read_only) IN ('0','OFF') AND NOT @@innodb_read_only)";
 
-export function primaryFindings(variables: Values): Finding[] {
+export function mysqlPrimaryFindings(variables: Values): Finding[] {
   const setting = ["read_only", "innodb_read_only"].find((name) => isOn(variables[name]));
   return found([
     setting !== undefined && unsafe("primary", `it is read-only (${setting} is on)`, "point the pool at the primary"),
   ]);
 }
 
-export function isDurable({ allowWeakDurability }: Pick<Settings, "allowWeakDurability">): string {
+export function isDurable({ allowWeakDurability }: Pick<AdapterSettings, "allowWeakDurability">): string {
   const synced = "@@innodb_flush_log_at_trx_commit NOT IN (0,2) AND (NOT @@log_bin OR @@sync_binlog=1)";
   return `((NOT @@log_bin OR @@sql_log_bin)${allowWeakDurability ? "" : ` AND ${synced}`})`;
 }
 
-export function durabilityFindings(variables: Values, settings: Pick<Settings, "allowWeakDurability">): Finding[] {
+export function durabilityFindings(
+  variables: Values,
+  settings: Pick<AdapterSettings, "allowWeakDurability">,
+): Finding[] {
   const durable = !settings.allowWeakDurability;
   const logs = isOn(variables.log_bin);
   return found([

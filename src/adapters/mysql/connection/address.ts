@@ -23,7 +23,7 @@ function ownConfig(pool: Pool): Config {
 }
 
 /** The settings that `direct` gives, and no defaults for those that it leaves out. */
-export function directConfig(pool: Pool, direct: string | object): Config {
+export function directMysqlConfig(pool: Pool, direct: string | object): Config {
   const ConnectionConfig = ownConfig(pool).constructor as unknown as ConfigClass;
   const { uri, ...options } = (typeof direct === "string" ? { uri: direct.trim() } : direct) as { uri?: string };
   if (uri !== undefined && !(/^(mysql|mariadb):\/\//i.test(uri) && URL.canParse(uri))) {
@@ -37,13 +37,17 @@ export function directConfig(pool: Pool, direct: string | object): Config {
 }
 
 /** A connection of the adapter's own, made as the pool would make one now, which follows a rotated password. */
-export function dial(pool: Pool, direct: string | object | undefined, timeoutMs: number): Promise<MysqlConnection> {
+export function dialMysql(
+  pool: Pool,
+  direct: string | object | undefined,
+  timeoutMs: number,
+): Promise<MysqlConnection> {
   const original = ownConfig(pool);
   const copy = Object.create(
     Object.getPrototypeOf(original) as object,
     Object.getOwnPropertyDescriptors(original),
   ) as Config;
-  const connectionConfig = Object.assign(copy, direct === undefined ? {} : directConfig(pool, direct), {
+  const connectionConfig = Object.assign(copy, direct === undefined ? {} : directMysqlConfig(pool, direct), {
     connectTimeout: timeoutMs,
     queryFormat: undefined,
     // A check and the statement that it guards share a round trip.

@@ -1,7 +1,7 @@
 import type { Pool, PoolConnection, ResultSetHeader, TypeCast } from "mysql2";
 import { PooledConnection } from "../../pooled-connection";
 
-export type Row = Record<string, string | null>;
+export type MysqlRow = Record<string, string | null>;
 export type Values = Partial<Record<string, string>>;
 
 /** What the server says with an answer that has no rows. */
@@ -47,7 +47,11 @@ export function ifAllowed<Result>(request: Promise<Result>): Promise<Result | un
 }
 
 /** Products and versions spell some statements differently. */
-export async function firstKnown(connection: MysqlConnection, statement: string, otherwise: string): Promise<Row[]> {
+export async function firstKnown(
+  connection: MysqlConnection,
+  statement: string,
+  otherwise: string,
+): Promise<MysqlRow[]> {
   return (await except([SYNTAX_ERROR], connection.rows(statement))) ?? connection.rows(otherwise);
 }
 
@@ -100,11 +104,11 @@ export class MysqlConnection extends PooledConnection<PoolConnection> {
   }
 
   /** A SELECT needs a LIMIT of its own, which overrides the session's `sql_select_limit`. */
-  rows(sql: string): Promise<Row[]> {
+  rows(sql: string): Promise<MysqlRow[]> {
     return this.query(sql);
   }
 
-  async row(columns: string): Promise<Row> {
+  async row(columns: string): Promise<MysqlRow> {
     return (await this.rows(`SELECT ${columns} LIMIT 1`))[0] ?? {};
   }
 

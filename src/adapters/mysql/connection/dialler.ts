@@ -1,9 +1,9 @@
 import type { Pool } from "mysql2";
 import type { Dialler } from "../../control-pool";
-import type { Settings } from "../../options";
-import { dial, type PoolInternals } from "./address";
+import type { AdapterSettings } from "../../options";
+import { dialMysql, type PoolInternals } from "./address";
 import { MysqlConnection, NO_ROW_LIMITS } from "./connection";
-import type { Server } from "../checks/primary-state";
+import type { PrimaryState } from "../checks/primary-state";
 
 /** The server's limit, its limit for each user, and this user's own. */
 const TOO_MANY_CONNECTIONS = [1040, 1203, 1226];
@@ -13,15 +13,15 @@ const PLAIN_SESSION = `SET autocommit=1,${NO_ROW_LIMITS},sql_safe_updates=0,inno
 /** Dials the adapter's own connections. */
 export class MysqlDialler implements Dialler<MysqlConnection> {
   /** Set once the start-up checks have passed. */
-  server: Server | undefined;
+  server: PrimaryState | undefined;
 
   constructor(
     private readonly pool: Pool,
-    private readonly settings: Settings,
+    private readonly settings: AdapterSettings,
   ) {}
 
   dial(): Promise<MysqlConnection> {
-    return dial(this.pool, this.settings.direct, this.settings.controlTimeoutMs);
+    return dialMysql(this.pool, this.settings.direct, this.settings.controlTimeoutMs);
   }
 
   async greet(connection: MysqlConnection): Promise<void> {

@@ -5,7 +5,7 @@ import { goneAfterFailover, lostInFailover, preparedElsewhere } from "../../data
 import { isApplyingAnother } from "../checks/setup";
 import { isOn, type MysqlConnection, type Values } from "../connection/connection";
 import { databaseFingerprint, isGtid, readReceipt, serverFingerprint } from "./receipt";
-import type { Server } from "../checks/primary-state";
+import type { PrimaryState } from "../checks/primary-state";
 import { productOf } from "../checks/variables";
 
 interface Lineage {
@@ -18,7 +18,7 @@ interface Lineage {
 /** Throws unless a branch that was to commit, and that this primary does not list, has been finished here or upstream. */
 export async function assertWasHere(
   connection: MysqlConnection,
-  { databaseId, product }: Server,
+  { databaseId, product }: PrimaryState,
   variables: Values,
   { branchId, receipt }: { branchId: string; receipt: string },
 ): Promise<void> {

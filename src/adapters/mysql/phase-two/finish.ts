@@ -1,9 +1,9 @@
 import { HeuristicError, UnanimError } from "../../../client/errors";
-import { type Ending, literal } from "../../database";
+import { type FinishAction, literal } from "../../database";
 import { errorNumber, type MysqlConnection } from "../connection/connection";
 import { assertWasHere } from "./failover-check";
-import { proveReplicated, readCounters } from "../checks/semi-sync";
-import { guarded, type Server, unlessGuarded } from "../checks/primary-state";
+import { proveSemiSyncReplicated, readCounters } from "../checks/semi-sync";
+import { guarded, type PrimaryState, unlessGuarded } from "../checks/primary-state";
 import { semiSyncPrefix } from "../checks/variables";
 
 const NO_SUCH_BRANCH = 1397;
@@ -11,16 +11,16 @@ const NO_SUCH_BRANCH = 1397;
 const ROLLED_BACK = 1402;
 
 /** The whole server's, since XA knows nothing of databases. */
-export async function listPrepared(connection: MysqlConnection): Promise<string[]> {
+export async function listXaPrepared(connection: MysqlConnection): Promise<string[]> {
   const rows = await connection.rows("XA RECOVER");
   return rows.filter((row) => row.formatID === "1" && row.bqual_length === "0").map((row) => String(row.data));
 }
 
 /** Ends a prepared branch or, if it is gone, makes sure that it has been ended. */
-export async function finish(
+export async function finishMysqlBranch(
   connection: MysqlConnection,
-  server: Server,
-  { branchId, ending, receipt }: { branchId: string; ending: Ending; receipt: string | undefined },
+  server: PrimaryState,
+  { branchId, ending, receipt }: { branchId: string; ending: FinishAction; receipt: string | undefined },
 ): Promise<void> {
   const what = `the commit of ${branchId}`;
   try {
@@ -29,7 +29,7 @@ export async function finish(
     // A rollback need not reach a replica: if a failover undoes it, a sweep does it again.
     if (ending === "rollback" || !semiSync) return;
     if (server.wasAcknowledged(await readCounters(connection, semiSync), missedBefore)) return;
-    return await proveReplicated(connection, semiSync, what);
+    return await proveSemiSyncReplicated(connection, semiSync, what);
   } catch (error) {
     if (errorNumber(error) === ROLLED_BACK) {
       if (ending === "rollback" || server.product === "MariaDB") return;
@@ -42,11 +42,11 @@ export async function finish(
   const variables = await server.assertPrimary(connection);
   if (ending === "commit" && receipt) await assertWasHere(connection, server, variables, { branchId, receipt });
   // The server also denies a branch that is prepared but in another connection's hands.
-  if ((await listPrepared(connection)).includes(branchId)) {
+  if ((await listXaPrepared(connection)).includes(branchId)) {
     throw new UnanimError("UNAVAILABLE", `${branchId} is prepared, but another connection still holds it`);
   }
   const semiSync = semiSyncPrefix(variables);
-  if (ending === "commit" && semiSync) await proveReplicated(connection, semiSync, what);
+  if (ending === "commit" && semiSync) await proveSemiSyncReplicated(connection, semiSync, what);
 }
 
 /**
@@ -55,7 +55,7 @@ export async function finish(
  */
 async function sendIfWritable(
   connection: MysqlConnection,
-  server: Server,
+  server: PrimaryState,
   statement: string,
 ): Promise<string | undefined> {
   const { condition, semiSync } = server.expectation();

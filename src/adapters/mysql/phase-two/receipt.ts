@@ -5,7 +5,7 @@ import type { Values } from "../connection/connection";
 const GTID = /^([\da-f-]{36}(:\w{1,32})?:\d+|\d+-\d+-\d+)$/i;
 const RECEIPT = /^([\w-]*)(?:@([\w-]+)\/([\w:-]+))?$/;
 
-export interface Receipt {
+export interface MysqlReceipt {
   /** The fingerprint of the database's identity; empty if it has none. */
   readonly database: string;
   /** The fingerprint of the server that prepared the branch. Version 0.1.0 wrote neither this nor the next. */
@@ -27,11 +27,11 @@ export function isGtid(text: string): boolean {
   return GTID.test(text);
 }
 
-export function writeReceipt({ database, server, logged }: Required<Receipt>): string {
+export function writeReceipt({ database, server, logged }: Required<MysqlReceipt>): string {
   return `${database}@${server}/${logged}`;
 }
 
-export function readReceipt(text: string): Receipt | undefined {
+export function readReceipt(text: string): MysqlReceipt | undefined {
   const [, database, server, logged] = RECEIPT.exec(text) ?? [];
   return database === undefined ? undefined : { database, server, logged };
 }

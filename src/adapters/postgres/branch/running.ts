@@ -1,6 +1,6 @@
 // A running branch shows its id at the end of its backend's application_name, so that any process can find and end it.
 import { escapeLiteral } from "pg";
-import type { Control } from "../../control-pool";
+import type { ControlPool } from "../../control-pool";
 import { literal } from "../../database";
 import { assertPrimary, IDENTITY } from "../connection/backend";
 import type { PostgresConnection } from "../connection/connection";
@@ -18,8 +18,8 @@ export function applicationNameFor(ownName: string, branchId: string): string {
 }
 
 /** `orElse` picks out the backend in case the application has renamed it. */
-export async function terminate(
-  { control, mayTerminate }: { control: Control<PostgresConnection>; mayTerminate: boolean },
+export async function terminateBackend(
+  { control, mayTerminate }: { control: ControlPool<PostgresConnection>; mayTerminate: boolean },
   branchId: string,
   orElse = "false",
 ): Promise<void> {

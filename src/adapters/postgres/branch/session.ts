@@ -2,10 +2,10 @@ import type { PoolClient } from "pg";
 import { UnanimError } from "../../../client/errors";
 import type { PrepareResult } from "../../../client/resource";
 import { systemRuntime } from "../../../runtime";
-import type { Control } from "../../control-pool";
-import { IDLE_GRACE_MS, insideTransaction, literal, type Session } from "../../database";
+import type { ControlPool } from "../../control-pool";
+import { IDLE_GRACE_MS, insideTransaction, literal, type BranchSession } from "../../database";
 import { found, refuseIfUnsafe } from "../../findings";
-import type { Settings } from "../../options";
+import type { AdapterSettings } from "../../options";
 import type { StatementGate } from "../../statement-gate";
 import {
   assertPrimary,
@@ -22,27 +22,27 @@ import {
 import { skipsSync } from "../checks/setup";
 import {
   AS_LOGIN,
-  notReplicated,
+  standbyWaitCutShort,
   type PostgresConnection,
-  type Row,
+  type PostgresRow,
   sqlState,
   WAIT_FOR_STANDBY,
 } from "../connection/connection";
-import { type FinishContext, NOT_OWNER } from "../phase-two/finish";
+import { type FinishDependencies, NOT_OWNER } from "../phase-two/finish";
 import { PostgresHandle } from "./handle";
-import { applicationNameFor, terminate } from "./running";
+import { applicationNameFor, terminateBackend } from "./running";
 import { watchStringSyntax } from "./statements";
 
 /** What is asked of a connection once, when it first serves a branch. */
 interface Backend {
   /** False behind a pooler, where each transaction may get another backend, even another server. */
   readonly isDirect: boolean;
-  readonly facts: Row;
+  readonly facts: PostgresRow;
 }
 
-export interface SessionContext extends FinishContext {
-  readonly settings: Settings;
-  readonly control: Control<PostgresConnection>;
+export interface PostgresSessionDependencies extends FinishDependencies {
+  readonly settings: AdapterSettings;
+  readonly control: ControlPool<PostgresConnection>;
   readonly backends: WeakMap<PoolClient, Backend>;
 }
 
@@ -68,28 +68,28 @@ function voteFacts(showsHistory: boolean): string {
 }
 const VOTE_FACTS = { withHistory: voteFacts(true), without: voteFacts(false) };
 
-export class PostgresSession implements Session<PoolClient> {
+export class PostgresSession implements BranchSession<PoolClient> {
   readonly reused: boolean;
   /** Of the server that the branch runs on. */
-  private facts: Row = {};
+  private facts: PostgresRow = {};
   private isDirect = false;
   private gate: StatementGate | undefined;
 
   constructor(
     private readonly branchId: string,
     private readonly connection: PostgresConnection,
-    private readonly context: SessionContext,
+    private readonly deps: PostgresSessionDependencies,
   ) {
-    this.reused = context.backends.has(connection.client) || "_poolUseCount" in connection.client;
+    this.reused = deps.backends.has(connection.client) || "_poolUseCount" in connection.client;
   }
 
   async begin(gate: StatementGate, timeoutMs: number): Promise<PoolClient> {
-    const { connection, context, branchId } = this;
+    const { connection, deps, branchId } = this;
     const { wire } = connection;
     if ((connection.transactionStatus ?? "I") !== "I") throw insideTransaction();
-    const backend = context.backends.get(connection.client) ?? (await this.inspect());
+    const backend = deps.backends.get(connection.client) ?? (await this.inspect());
     ({ facts: this.facts, isDirect: this.isDirect } = backend);
-    const { isolationLevel } = context.settings;
+    const { isolationLevel } = deps.settings;
     const timeouts = TIMEOUTS.map((name) => {
       const bound = name === "lock_timeout" ? timeoutMs : timeoutMs + IDLE_GRACE_MS;
       return `SET LOCAL ${name}=${Math.min(bound, Number(backend.facts[name]) || Infinity)};`;
@@ -107,7 +107,7 @@ export class PostgresSession implements Session<PoolClient> {
     if ((wire.previousStatus ?? "I") !== "I") throw insideTransaction();
     if (!backend.isDirect) {
       this.facts = results.find(({ command }) => command === "SELECT")?.rows[0] ?? {};
-      assertPrimary(context.databaseId, this.facts);
+      assertPrimary(deps.databaseId, this.facts);
     } else if (this.isFenced(isReported ? wire.reported.get(READ_ONLY) : results.at(-1)?.rows[0]?.[READ_ONLY])) {
       throw becameReadOnly();
     }
@@ -118,7 +118,7 @@ export class PostgresSession implements Session<PoolClient> {
 
   /** Even a branch with no xid prepares: only that makes the server refuse a NOTIFY or a foreign table. */
   async prepare(gate: StatementGate): Promise<PrepareResult> {
-    const { connection, context, facts } = this;
+    const { connection, deps, facts } = this;
     const { waitsCutShort } = connection.wire;
     const sentAt = systemRuntime.now();
     const results = await connection.send(this.prepareStatements()).catch((error: unknown) => {
@@ -132,8 +132,8 @@ export class PostgresSession implements Session<PoolClient> {
           "the application ended or reset the branch's transaction, so part of its work may have committed";
         throw new UnanimError("FAILED_PRECONDITION", message);
       }
-      if (connection.wire.waitsCutShort !== waitsCutShort) throw notReplicated("the prepare");
-      refuseIfUnsafe("PostgreSQL", found([skipsSync(fsync, context.settings)]));
+      if (connection.wire.waitsCutShort !== waitsCutShort) throw standbyWaitCutShort("the prepare");
+      refuseIfUnsafe("PostgreSQL", found([skipsSync(fsync, deps.settings)]));
       const isStale = this.isDirect && systemRuntime.now() - sentAt > SLOW_PREPARE_MS;
       if (this.isFenced(isStale || gate.sessionChanged ? await this.askReadOnly() : readOnly)) throw becameReadOnly();
     } catch (error) {
@@ -143,7 +143,7 @@ export class PostgresSession implements Session<PoolClient> {
     // Serializable reads are protected only if their transaction commits.
     if (!xid && isolation !== "serializable" && (await this.endReadOnly())) return { vote: "read-only" };
     const position = lsn ? { timeline: String(facts.timeline), lsn, boot: String(facts.boot) } : undefined;
-    return { vote: "yes", receipt: context.receipts.write({ xid, position }) };
+    return { vote: "yes", receipt: deps.receipts.write({ xid, position }) };
   }
 
   async rollback(): Promise<void> {
@@ -153,7 +153,7 @@ export class PostgresSession implements Session<PoolClient> {
   terminate(): Promise<void> {
     const { pid, started } = this.facts;
     const backend = this.isDirect ? `pid = ${Number(pid)} AND ${STARTED} = '${BigInt(started ?? 0)}'` : undefined;
-    return terminate(this.context, this.branchId, backend);
+    return terminateBackend(this.deps, this.branchId, backend);
   }
 
   release(): void {
@@ -165,7 +165,7 @@ export class PostgresSession implements Session<PoolClient> {
   }
 
   private prepareStatements(): string {
-    const { showsHistory, dialler } = this.context;
+    const { showsHistory, dialler } = this.deps;
     // Through a pooler, phase two cannot take the branch's role. So the branch gives it up, once its deferred triggers have run.
     const resetRole = dialler.isPooled ? `SET CONSTRAINTS ALL IMMEDIATE;SET LOCAL role TO ${dialler.pooledRole};` : "";
     const facts = showsHistory ? VOTE_FACTS.withHistory : VOTE_FACTS.without;
@@ -203,11 +203,11 @@ export class PostgresSession implements Session<PoolClient> {
   }
 
   private serverColumns(): string {
-    return `${IDENTITY}${this.context.showsHistory ? `, ${bootColumn(true)}, ${TIMELINE} AS timeline` : ""}`;
+    return `${IDENTITY}${this.deps.showsHistory ? `, ${bootColumn(true)}, ${TIMELINE} AS timeline` : ""}`;
   }
 
   private async inspect(): Promise<Backend> {
-    const { connection, context } = this;
+    const { connection, deps } = this;
     // AS_LOGIN has lifted the statement time-out, so that one is read first.
     const results = await connection.send(`SELECT ${TIMEOUTS.map((name) => `${setting(name)} AS ${name}`).join()};
       ${AS_LOGIN}SELECT ${this.serverColumns()}, (SELECT ${STARTED} FROM pg_stat_get_activity(pg_backend_pid())) AS started,
@@ -215,9 +215,9 @@ export class PostgresSession implements Session<PoolClient> {
       current_setting('standard_conforming_strings') AS conforming`);
     if ((connection.transactionStatus ?? "I") !== "I") throw insideTransaction();
     const facts = { ...results[0]?.rows[0], ...results.at(-1)?.rows[0] };
-    assertPrimary(context.databaseId, facts);
+    assertPrimary(deps.databaseId, facts);
     const backend = { isDirect: isDirect(connection, facts), facts };
-    context.backends.set(connection.client, backend);
+    deps.backends.set(connection.client, backend);
     return backend;
   }
 }

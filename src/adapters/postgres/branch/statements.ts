@@ -1,7 +1,7 @@
 import type { Dialect } from "../../sql-text";
 import type { StatementRules } from "../../statement-gate";
 import { sqlState } from "../connection/connection";
-import type { Wire } from "../connection/server-messages";
+import type { ServerMessages } from "../connection/server-messages";
 
 export const postgresRules: StatementRules = {
   dialect: {
@@ -29,7 +29,7 @@ const backslashDialect: Dialect = {
 
 /** Gives the other reading of a statement whenever the setting is off, or an earlier statement may be turning it off. */
 export function watchStringSyntax(
-  wire: Wire,
+  wire: ServerMessages,
   atFirst: string | null | undefined,
 ): (sql: string) => Dialect | undefined {
   let wasMentioned = false;

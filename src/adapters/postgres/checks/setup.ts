@@ -9,9 +9,9 @@ import {
   warning,
   weakDurability,
 } from "../../findings";
-import type { Settings } from "../../options";
-import { IDENTITY, isDirect, primaryFindings, TIMELINE } from "../connection/backend";
-import type { PostgresConnection, Row } from "../connection/connection";
+import type { AdapterSettings } from "../../options";
+import { IDENTITY, isDirect, postgresPrimaryFindings, TIMELINE } from "../connection/backend";
+import type { PostgresConnection, PostgresRow } from "../connection/connection";
 
 const MIN_VERSION = 130_000;
 const NEEDED_FUNCTIONS = ["pg_control_system()", "pg_xact_status(xid8)"];
@@ -37,7 +37,7 @@ export interface Inspection {
   readonly findings: Finding[];
 }
 
-type CheckSettings = Pick<Settings, "allowWeakDurability" | "direct">;
+type CheckSettings = Pick<AdapterSettings, "allowWeakDurability" | "direct">;
 
 export function skipsSync(fsync: string | null | undefined, settings: CheckSettings): Finding | false {
   return fsync === "off" && !settings.allowWeakDurability && weakDurability("set fsync = on");
@@ -46,7 +46,7 @@ export function skipsSync(fsync: string | null | undefined, settings: CheckSetti
 /** Reads, and changes nothing. The connection is one of those that would finish branches. */
 export async function inspectDatabase(connection: PostgresConnection, settings: CheckSettings): Promise<Inspection> {
   const rows = await connection.rows(`SELECT name, setting FROM pg_settings WHERE name = ANY ('{${SETTINGS.join()}}')`);
-  const server: Row = Object.fromEntries(rows.map(({ name, setting }) => [String(name), setting ?? null]));
+  const server: PostgresRow = Object.fromEntries(rows.map(({ name, setting }) => [String(name), setting ?? null]));
   const unusable = { version: String(server.server_version), databaseId: "", showsHistory: false, mayTerminate: false };
   if (Number(server.server_version_num) < MIN_VERSION) {
     return {
@@ -62,7 +62,7 @@ export async function inspectDatabase(connection: PostgresConnection, settings: 
   const blind = await historyFinding(connection);
   const powerless = await terminateFinding(connection);
   findings.push(
-    ...primaryFindings(identity),
+    ...postgresPrimaryFindings(identity),
     ...found([blind, powerless, await replicaFinding(connection, server), await unloggedFinding(connection)]),
     ...found([
       connection.wire.isHeard && !isDirect(connection, identity) && behindPooler(settings.direct !== undefined),
@@ -81,10 +81,10 @@ export async function inspectDatabase(connection: PostgresConnection, settings: 
 export async function inspectPool(
   connection: PostgresConnection,
   { databaseId }: Inspection,
-  finisher: string,
+  phaseTwo: string,
 ): Promise<Finding[]> {
   const [{ login = "" } = {}] = (await connection.send("SELECT current_user AS login"))[0]?.rows ?? [];
-  const [user, owner] = [finisher, String(login)].map((name) => connection.client.escapeLiteral(name));
+  const [user, owner] = [phaseTwo, String(login)].map((name) => connection.client.escapeLiteral(name));
   const row =
     await connection.row(`SELECT ${IDENTITY}, quote_ident(${user}) AS finisher, quote_ident(${owner}) AS owner,
     (SELECT pg_has_role(oid, ${owner}, 'MEMBER') FROM pg_roles WHERE rolname = ${user}) AS allowed`);
@@ -97,19 +97,19 @@ export async function inspectPool(
   );
   if (holdsTransactions) await connection.send("ROLLBACK");
   return found([
-    ...primaryFindings(row),
+    ...postgresPrimaryFindings(row),
     row.allowed !== "t" &&
       unsafe(
         "privileges",
         "the direct user cannot finish the pool's branches",
-        `run GRANT ${row.owner} TO ${row.finisher}`,
+        `run GRANT ${row.owner} TO ${row.phaseTwo}`,
       ),
     !holdsTransactions &&
       unsafe("pooler", "the pooler refuses transactions", "set its pool_mode to transaction or session"),
   ]);
 }
 
-function settingFindings({ wire }: PostgresConnection, server: Row, settings: CheckSettings): Finding[] {
+function settingFindings({ wire }: PostgresConnection, server: PostgresRow, settings: CheckSettings): Finding[] {
   const needsStandby = Boolean(server.synchronous_standby_names) && !settings.allowWeakDurability;
   return found([
     server.max_prepared_transactions === "0" &&
@@ -161,7 +161,7 @@ async function historyFinding(connection: PostgresConnection): Promise<Finding |
   return warning("replication", `the server does not show its WAL position, and ${problem}`, "replicate synchronously");
 }
 
-async function replicaFinding(connection: PostgresConnection, server: Row): Promise<Finding | false> {
+async function replicaFinding(connection: PostgresConnection, server: PostgresRow): Promise<Finding | false> {
   const standbys = await connection.rowsIfAllowed(
     `SELECT application_name AS name,
       EXISTS (SELECT FROM pg_replication_slots WHERE slot_type = 'logical' AND active_pid = r.pid) AS logical

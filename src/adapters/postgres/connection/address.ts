@@ -3,7 +3,7 @@ import { parse } from "pg-connection-string";
 import { UnanimError } from "../../../client/errors";
 import { systemRuntime, within } from "../../../runtime";
 import { PostgresConnection } from "./connection";
-import { Wire } from "./server-messages";
+import { ServerMessages } from "./server-messages";
 
 /** A config with its connection string spelt out, as the driver reads it, so that one config can be laid over another. */
 function spelledOut({ connectionString, ...config }: PoolConfig): PoolConfig {
@@ -11,7 +11,7 @@ function spelledOut({ connectionString, ...config }: PoolConfig): PoolConfig {
   return Object.fromEntries(entries.filter(([, value]) => value !== undefined && value !== null && value !== ""));
 }
 
-export function directConfig(direct: string | PoolConfig): PoolConfig {
+export function directPostgresConfig(direct: string | PoolConfig): PoolConfig {
   const config = typeof direct === "string" ? { connectionString: direct.trim() } : direct;
   try {
     // The driver would take any other text for the name of a database.
@@ -29,16 +29,16 @@ export function directConfig(direct: string | PoolConfig): PoolConfig {
 export function configOf(pool: Pool, direct?: string | PoolConfig): PoolConfig {
   const { options } = pool;
   const own = { ...options, password: options.password, Client: (pool as Pick<PoolConfig, "Client">).Client };
-  return direct ? { ...spelledOut(own), stream: undefined, ...directConfig(direct) } : own;
+  return direct ? { ...spelledOut(own), stream: undefined, ...directPostgresConfig(direct) } : own;
 }
 
 /** A connection of the adapter's own. The driver's pool, with room for just this one, runs the config's hooks. */
-export function dial(config: PoolConfig, timeoutMs: number): Promise<PostgresConnection> {
+export function dialPostgres(config: PoolConfig, timeoutMs: number): Promise<PostgresConnection> {
   const own = { max: 1, min: 0, maxLifetimeSeconds: 0, connectionTimeoutMillis: timeoutMs, query_timeout: undefined };
   // The driver's time-out ends before this hook runs.
   const onConnect = async (client: ClientBase): Promise<void> => {
     if (await within(systemRuntime, timeoutMs, Promise.resolve(config.onConnect?.(client)))) return;
-    Wire.of(client as PoolClient).cut();
+    ServerMessages.of(client as PoolClient).cut();
     throw new UnanimError("UNAVAILABLE", `the pool's onConnect hook did not end within ${timeoutMs} ms`);
   };
   // eslint-disable-next-line @typescript-eslint/no-misused-promises -- The driver awaits the hook, though its types do not say so.

@@ -1,7 +1,7 @@
 import { UnanimError } from "../../../client/errors";
 import { wrongDatabase } from "../../database";
 import { type Finding, found, refuseIfUnsafe, unsafe } from "../../findings";
-import type { PostgresConnection, Row } from "./connection";
+import type { PostgresConnection, PostgresRow } from "./connection";
 
 export const setting = (name: string): string => `(SELECT setting FROM pg_settings WHERE name = '${name}')`;
 
@@ -33,7 +33,7 @@ export const READ_ONLY = "default_transaction_read_only";
 /** From this version on, the server tells a client when it has been made read-only. */
 export const REPORTS_READ_ONLY = 140_000;
 
-export function primaryFindings(row: Row): Finding[] {
+export function postgresPrimaryFindings(row: PostgresRow): Finding[] {
   return found([
     row.standby === "t" && unsafe("primary", "it is a standby", "point the pool at the primary"),
     row.fenced === "t" &&
@@ -41,9 +41,9 @@ export function primaryFindings(row: Row): Finding[] {
   ]);
 }
 
-export function assertPrimary(databaseId: string, row: Row): void {
+export function assertPrimary(databaseId: string, row: PostgresRow): void {
   if (row.id !== databaseId) throw wrongDatabase(databaseId, row.id ?? undefined);
-  refuseIfUnsafe("PostgreSQL", primaryFindings(row));
+  refuseIfUnsafe("PostgreSQL", postgresPrimaryFindings(row));
 }
 
 export function becameReadOnly(): UnanimError {
@@ -52,6 +52,6 @@ export function becameReadOnly(): UnanimError {
 }
 
 /** A pooler makes up the process id that it tells the driver, since the backend changes between transactions. */
-export function isDirect({ client }: PostgresConnection, row: Row): boolean {
+export function isDirect({ client }: PostgresConnection, row: PostgresRow): boolean {
   return Number(row.pid) === (client as { processID?: number }).processID;
 }

@@ -2,9 +2,9 @@ import type { Pool, PoolClient, QueryResult } from "pg";
 import { UnanimError } from "../../../client/errors";
 import { toError } from "../../../text";
 import { PooledConnection } from "../../pooled-connection";
-import { Wire } from "./server-messages";
+import { ServerMessages } from "./server-messages";
 
-export type Row = Record<string, string | null>;
+export type PostgresRow = Record<string, string | null>;
 
 // The application may have set parsers of its own, even for text.
 const AS_TEXT = { getTypeParser: () => String };
@@ -28,7 +28,7 @@ export function sqlState(error: unknown): string | undefined {
   return severity === undefined || isFatal ? undefined : code;
 }
 
-export function notReplicated(what: string): UnanimError {
+export function standbyWaitCutShort(what: string): UnanimError {
   return new UnanimError(
     "UNAVAILABLE",
     `${what} is not known to have reached the synchronous standby: its wait was cancelled`,
@@ -36,7 +36,7 @@ export function notReplicated(what: string): UnanimError {
 }
 
 export class PostgresConnection extends PooledConnection<PoolClient> {
-  readonly wire = Wire.of(this.client);
+  readonly wire = ServerMessages.of(this.client);
 
   static from(pool: Pool): Promise<PostgresConnection> {
     // A callback, so that no error event can slip in between the pool's listener and ours.
@@ -52,25 +52,25 @@ export class PostgresConnection extends PooledConnection<PoolClient> {
   }
 
   /** Sends the statements in one round trip, and gives a result for each. */
-  send(text: string): Promise<QueryResult<Row>[]> {
+  send(text: string): Promise<QueryResult<PostgresRow>[]> {
     // The driver is slow to copy a config, and only rows need one.
     const query = GIVES_ROWS.test(text) ? { text, types: AS_TEXT } : text;
     return this.request((done) =>
-      this.client.query<Row>(query, (error, result) => done(error, Array.isArray(result) ? result : [result])),
+      this.client.query<PostgresRow>(query, (error, result) => done(error, Array.isArray(result) ? result : [result])),
     );
   }
 
   /** The rows of the last statement, queried as the login user. */
-  async rows(select: string): Promise<Row[]> {
+  async rows(select: string): Promise<PostgresRow[]> {
     return (await this.send(AS_LOGIN + select)).at(-1)?.rows ?? [];
   }
 
-  async row(select: string): Promise<Row> {
+  async row(select: string): Promise<PostgresRow> {
     return (await this.rows(select))[0] ?? {};
   }
 
   /** Undefined if the server refuses the query, as it does for lack of a privilege. */
-  rowsIfAllowed(select: string): Promise<Row[] | undefined> {
+  rowsIfAllowed(select: string): Promise<PostgresRow[] | undefined> {
     return this.rows(select).catch((error: unknown) => {
       if (!REFUSED.test(sqlState(error) ?? "")) throw error;
       return undefined;

@@ -1,8 +1,8 @@
 import { escapeLiteral, type Pool } from "pg";
 import type { Dialler } from "../../control-pool";
-import type { Ending } from "../../database";
-import type { Settings } from "../../options";
-import { configOf, dial } from "./address";
+import type { FinishAction } from "../../database";
+import type { AdapterSettings } from "../../options";
+import { configOf, dialPostgres } from "./address";
 import { assertPrimary, bootColumn, IDENTITY, isDirect, READ_ONLY, REPORTS_READ_ONLY } from "./backend";
 import type { PostgresConnection } from "./connection";
 
@@ -31,11 +31,11 @@ export class PostgresDialler implements Dialler<PostgresConnection> {
 
   constructor(
     private readonly pool: Pool,
-    private readonly settings: Settings,
+    private readonly settings: AdapterSettings,
   ) {}
 
   dial(): Promise<PostgresConnection> {
-    return dial(configOf(this.pool, this.settings.direct), this.settings.controlTimeoutMs);
+    return dialPostgres(configOf(this.pool, this.settings.direct), this.settings.controlTimeoutMs);
   }
 
   async greet(connection: PostgresConnection): Promise<void> {
@@ -81,7 +81,7 @@ export class PostgresDialler implements Dialler<PostgresConnection> {
   }
 
   /** A rollback frees its locks without waiting for the standby: if a failover undoes it, a sweep does it again. */
-  async setWaitFor(connection: PostgresConnection, ending: Ending): Promise<void> {
+  async setWaitFor(connection: PostgresConnection, ending: FinishAction): Promise<void> {
     const session = this.sessions.get(connection);
     const level = ending === "commit" ? session?.commitLevel : "local";
     if (!session || !level || session.level === level) return;

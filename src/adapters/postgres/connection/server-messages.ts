@@ -4,10 +4,10 @@ import type { PoolClient } from "pg";
 /** The server's routine that waits for a synchronous standby. Unlike the message, its name is in no language. */
 const STANDBY_WAIT = "SyncRepWaitForLSN";
 
-const wires = new WeakMap<PoolClient, Wire>();
+const wires = new WeakMap<PoolClient, ServerMessages>();
 
 /** What the server says between results. Older versions of pg keep none of it, so it is heard here for the client's life. */
-export class Wire {
+export class ServerMessages {
   /** "I" outside a transaction, "T" inside one, "E" inside a failed one; unknown before the first answer. */
   status: string | undefined;
   /** The status in which the server took the latest request. */
@@ -20,9 +20,9 @@ export class Wire {
   readonly isHeard: boolean;
   private readonly events: (EventEmitter & { stream?: { destroy(): void } }) | undefined;
 
-  static of(client: PoolClient): Wire {
+  static of(client: PoolClient): ServerMessages {
     let wire = wires.get(client);
-    if (!wire) wires.set(client, (wire = new Wire(client)));
+    if (!wire) wires.set(client, (wire = new ServerMessages(client)));
     return wire;
   }
 

@@ -1,12 +1,12 @@
 import { escapeIdentifier } from "pg";
 import { HeuristicError, UnanimError } from "../../../client/errors";
 import { quote } from "../../../text";
-import { type Ending, goneAfterFailover, literal, lostInFailover, preparedElsewhere } from "../../database";
+import { type FinishAction, goneAfterFailover, literal, lostInFailover, preparedElsewhere } from "../../database";
 import { assertPrimary, bootColumn, IDENTITY } from "../connection/backend";
-import { type PostgresConnection, type Row, sqlState } from "../connection/connection";
+import { type PostgresConnection, type PostgresRow, sqlState } from "../connection/connection";
 import type { PostgresDialler } from "../connection/dialler";
 import { HISTORY, HISTORY_GRANT, historyReaches } from "./timeline-history";
-import type { Receipt, Receipts } from "./receipt";
+import type { PostgresReceipt, Receipts } from "./receipt";
 import type { Sighting, Sightings } from "./sightings";
 import { proveReplicated } from "./replication-proof";
 
@@ -14,7 +14,7 @@ const NO_SUCH_BRANCH = "42704";
 export const NOT_OWNER = "42501";
 const XID_IN_THE_FUTURE = "22023";
 
-export interface FinishContext {
+export interface FinishDependencies {
   readonly databaseId: string;
   readonly showsHistory: boolean;
   readonly mayTerminate: boolean;
@@ -25,34 +25,34 @@ export interface FinishContext {
 }
 
 /** Ends a prepared branch or, if it is gone, finds out what became of it. */
-export async function finish(
+export async function finishPostgresBranch(
   connection: PostgresConnection,
-  context: FinishContext,
-  { branchId, ending, receipt }: { branchId: string; ending: Ending; receipt: string | undefined },
+  deps: FinishDependencies,
+  { branchId, ending, receipt }: { branchId: string; ending: FinishAction; receipt: string | undefined },
 ): Promise<void> {
-  const { dialler, receipts } = context;
+  const { dialler, receipts } = deps;
   const { waitsCutShort } = connection.wire;
   await dialler.setWaitFor(connection, ending);
-  const wasThere = await end(connection, context, branchId, ending);
+  const wasThere = await end(connection, deps, branchId, ending);
   const waitedInFull = wasThere && dialler.ownsSession(connection) && connection.wire.waitsCutShort === waitsCutShort;
   if (waitedInFull && dialler.hearsAll(connection)) return;
 
-  const seen = context.sightings?.of(branchId);
+  const seen = deps.sightings?.of(branchId);
   const claim = wasThere ? undefined : receipt === undefined ? seen : receipts.read(receipt);
-  const now = await observe(connection, context, claim);
+  const now = await observe(connection, deps, claim);
   if (!wasThere && receipt !== undefined && !claim) throw preparedElsewhere(branchId, receipt);
   if (claim?.xid) await confirmEnding(connection, now, { branchId, ending, claim, seen });
   // The commit may be this primary's alone, whether it was ours just now or an earlier one that we cannot ask.
   if (ending === "commit" && now.synchronous === "t" && !waitedInFull)
-    await proveReplicated(connection, now, branchId, context);
+    await proveReplicated(connection, now, branchId, deps);
 }
 
 /** False if the server has no such branch. */
 async function end(
   connection: PostgresConnection,
-  { databaseId, dialler }: FinishContext,
+  { databaseId, dialler }: FinishDependencies,
   branchId: string,
-  ending: Ending,
+  ending: FinishAction,
 ): Promise<boolean> {
   const statement = `${ending.toUpperCase()} PREPARED ${literal(branchId)}`;
   try {
@@ -80,11 +80,11 @@ async function end(
 /** One request, so that even through a pooler all of it is about one server. Throws unless that is the primary. */
 async function observe(
   connection: PostgresConnection,
-  context: FinishContext,
-  claim: Receipt | undefined,
-): Promise<Row> {
-  const history = claim?.position && context.showsHistory ? `, ${HISTORY}` : "";
-  const select = `SELECT ${IDENTITY}, ${bootColumn(context.showsHistory)},
+  deps: FinishDependencies,
+  claim: PostgresReceipt | undefined,
+): Promise<PostgresRow> {
+  const history = claim?.position && deps.showsHistory ? `, ${HISTORY}` : "";
+  const select = `SELECT ${IDENTITY}, ${bootColumn(deps.showsHistory)},
     current_setting('synchronous_standby_names') <> '' AS synchronous`;
   const row = await connection
     .row(`${select}${history}${claim?.xid ? `, pg_xact_status('${claim.xid}') AS status` : ""}`)
@@ -92,19 +92,24 @@ async function observe(
       if (sqlState(error) === undefined) throw error;
       // On a standby, or in another cluster, the error means nothing.
       const plain = await connection.row(select);
-      assertPrimary(context.databaseId, plain);
+      assertPrimary(deps.databaseId, plain);
       if (sqlState(error) !== XID_IN_THE_FUTURE) throw error;
       return { ...plain, status: "future" };
     });
-  assertPrimary(context.databaseId, row);
+  assertPrimary(deps.databaseId, row);
   return row;
 }
 
 /** Throws unless the branch, which is gone, ended as it was told to. */
 async function confirmEnding(
   connection: PostgresConnection,
-  now: Row,
-  { branchId, ending, claim, seen }: { branchId: string; ending: Ending; claim: Receipt; seen: Sighting | undefined },
+  now: PostgresRow,
+  {
+    branchId,
+    ending,
+    claim,
+    seen,
+  }: { branchId: string; ending: FinishAction; claim: PostgresReceipt; seen: Sighting | undefined },
 ): Promise<void> {
   const { status } = now;
   const { position } = claim;

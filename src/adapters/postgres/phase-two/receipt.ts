@@ -1,7 +1,7 @@
 import { fingerprint } from "../../database";
 
 /** Where in the database's history a branch prepared. */
-export interface Position {
+export interface WalPosition {
   /** Eight hex digits. */
   readonly timeline: string;
   /** The end of the WAL just before the prepare: after all the branch's writes, and before its PREPARE record. */
@@ -10,11 +10,11 @@ export interface Position {
   readonly boot: string;
 }
 
-export interface Receipt {
+export interface PostgresReceipt {
   /** Empty if the branch wrote nothing. */
   readonly xid: string;
   /** Version 0.1.0 wrote none. */
-  readonly position?: Position;
+  readonly position?: WalPosition;
 }
 
 const RECEIPT = /^(\d{0,20})@([\w-]+)(?::([0-9A-F]{8}):([0-9A-F]{1,8}\/[0-9A-F]{1,8}):(\d+))?$/;
@@ -27,12 +27,12 @@ export class Receipts {
     this.fingerprint = fingerprint(databaseId);
   }
 
-  write({ xid, position }: Receipt): string {
+  write({ xid, position }: PostgresReceipt): string {
     return `${xid}@${this.fingerprint}${position ? `:${position.timeline}:${position.lsn}:${position.boot}` : ""}`;
   }
 
   /** Undefined unless the receipt is this database's. */
-  read(text: string): Receipt | undefined {
+  read(text: string): PostgresReceipt | undefined {
     const [, xid = "", preparedIn, timeline, lsn = "", boot = ""] = RECEIPT.exec(text) ?? [];
     if (preparedIn !== this.fingerprint) return undefined;
     return { xid, position: timeline === undefined ? undefined : { timeline, lsn, boot } };

@@ -1,6 +1,11 @@
 import { UnanimError } from "../../../client/errors";
 import { bootColumn } from "../connection/backend";
-import { notReplicated, type PostgresConnection, type Row, WAIT_FOR_STANDBY } from "../connection/connection";
+import {
+  standbyWaitCutShort,
+  type PostgresConnection,
+  type PostgresRow,
+  WAIT_FOR_STANDBY,
+} from "../connection/connection";
 
 const NAME = "unanim: waiting for the standby";
 /** Each writes WAL and leaves nothing behind. A commit that has written none does not wait. */
@@ -13,7 +18,7 @@ const LARGE_OBJECT = "lo_unlink(lo_create(0))";
  */
 export async function proveReplicated(
   connection: PostgresConnection,
-  seen: Row,
+  seen: PostgresRow,
   branchId: string,
   { timeoutMs, mayTerminate, showsHistory }: { timeoutMs: number; mayTerminate: boolean; showsHistory: boolean },
 ): Promise<void> {
@@ -27,7 +32,7 @@ export async function proveReplicated(
     `SET TRANSACTION READ WRITE;SET LOCAL application_name='${NAME}';
     SELECT ${WAIT_FOR_STANDBY}, ${allowed === "t" ? MESSAGE : LARGE_OBJECT}, ${bootColumn(showsHistory)}`,
   );
-  if (connection.wire.waitsCutShort !== waitsCutShort) throw notReplicated(`the commit of ${branchId}`);
+  if (connection.wire.waitsCutShort !== waitsCutShort) throw standbyWaitCutShort(`the commit of ${branchId}`);
   if (boot !== seen.boot)
     throw new UnanimError("UNAVAILABLE", `the server changed while ${branchId} was being finished`);
 }

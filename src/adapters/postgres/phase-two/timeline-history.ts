@@ -1,8 +1,8 @@
 // After a failover that lost a branch, the new primary hands the branch's xid to another transaction. So the status of an
 // xid says something about a branch only if the server's history reaches the position in the branch's receipt.
 import { TIMELINE } from "../connection/backend";
-import type { PostgresConnection, Row } from "../connection/connection";
-import type { Position } from "./receipt";
+import type { PostgresConnection, PostgresRow } from "../connection/connection";
+import type { WalPosition } from "./receipt";
 
 /** The columns for `historyReaches`, beside `bootColumn`. */
 export const HISTORY = `${TIMELINE} AS timeline, pg_current_wal_insert_lsn() AS inserted,
@@ -20,8 +20,8 @@ function isBefore(a: string, b: string): boolean {
 /** Undefined if the server has been promoted since, and does not show where its timeline forked. */
 export async function historyReaches(
   connection: PostgresConnection,
-  now: Row,
-  { timeline, lsn, boot }: Position,
+  now: PostgresRow,
+  { timeline, lsn, boot }: WalPosition,
 ): Promise<boolean | undefined> {
   if (now.boot === boot) return true;
   // A server that came up after the prepare has either replayed it, or shut down cleanly with a checkpoint after it.

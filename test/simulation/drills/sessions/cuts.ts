@@ -8,7 +8,7 @@ const TRANSACTIONS = 3;
  * of the next stream. Each is dialled again at once, so nothing may abort, and nothing may be done twice.
  */
 export const cutStreams: SessionDrill = async (drill, start) => {
-  const { world, databases, referee } = drill.setting;
+  const { world, databases, safety } = drill.setting;
   const { chance } = world;
   const [orders, stock] = databases;
   const [initiator, remote] = [await start("initiator", [orders]), await start("remote", [stock])];
@@ -31,7 +31,7 @@ export const cutStreams: SessionDrill = async (drill, start) => {
   const settle = () =>
     drill.wait(
       "both answer",
-      Promise.all([initiator, remote].map(({ client }) => client.outcome(referee.transactionIds[0]))),
+      Promise.all([initiator, remote].map(({ client }) => client.outcome(safety.transactionIds[0]))),
     );
 
   for (let count = 0; count < TRANSACTIONS; count++) {
@@ -45,7 +45,7 @@ export const cutStreams: SessionDrill = async (drill, start) => {
     }
     await settle();
     const { pendingBranches } = await step(() => drill.wait("the transaction commits", transaction.commit()));
-    referee.told(transaction.id, "its initiator", "committed");
+    safety.told(transaction.id, "its initiator", "committed");
     if (pendingBranches.length > 0) throw new Error(`stuck: ${transaction.id} was not applied after a cut`);
     await settle();
   }

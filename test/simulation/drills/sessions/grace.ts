@@ -2,7 +2,7 @@ import { AFTER_GRACE_MS, GRACE_MS, type SessionDrill } from "./service";
 
 /** A client is paused as its stream is cut. It wakes sure that it is in time, and must take the server's word that it is not. */
 export const serverGivesUp: SessionDrill = async (drill, start) => {
-  const { world, databases, referee } = drill.setting;
+  const { world, databases, safety } = drill.setting;
   const [orders] = databases;
   const [initiator, owner] = [await start("initiator", []), await start("owner", [orders])];
   const transaction = await drill.begin(initiator);
@@ -17,7 +17,7 @@ export const serverGivesUp: SessionDrill = async (drill, start) => {
   await world.runFor(AFTER_GRACE_MS);
   const outcome = await drill.wait("the coordinator answers", initiator.client.outcome(transaction.id));
   if (outcome !== "aborted") throw new Error(`stuck: ${transaction.id} is ${outcome} after its participant's grace`);
-  referee.told(transaction.id, "its initiator", outcome);
+  safety.told(transaction.id, "its initiator", outcome);
 
   resume();
   await drill.expect("the owner learns that its branch is lost", () => hasFailed, 8000);
