@@ -1,18 +1,21 @@
 const js = require("@eslint/js");
 const { defineConfig } = require("eslint/config");
 const tseslint = require("typescript-eslint");
+const noImportCycle = require("./scripts/lint/no-import-cycle");
 
-/** Each layer of src/ and the layers that it may import. The files directly in src/ are open to all. */
+/** Each layer of src/ and the layers that it may import. input/ and the files directly in src/ are open to all. */
 const mayImport = {
+  input: [],
+  libpq: [],
   protocol: [],
-  log: [],
+  log: ["libpq"],
   rpc: [],
   coordinator: ["protocol", "log"],
   replication: ["protocol", "log", "coordinator", "rpc"],
   server: ["protocol", "log", "coordinator", "replication", "rpc"],
   client: ["rpc", "protocol/ids/format"],
   adapters: ["client", "protocol/ids/format"],
-  cli: ["protocol", "log", "coordinator", "replication", "rpc", "server", "client", "adapters"],
+  cli: ["libpq", "protocol", "log", "coordinator", "replication", "rpc", "server", "client", "adapters"],
 };
 
 const bannedPackages = {
@@ -22,7 +25,7 @@ const bannedPackages = {
 };
 
 function importDirection(layer, allowed) {
-  const others = Object.keys(mayImport).filter((other) => other !== layer);
+  const others = Object.keys(mayImport).filter((other) => other !== layer && other !== "input");
   const exceptions = allowed.length > 0 ? `(?!(${allowed.join("|")})(/|$))` : "";
   const patterns = [
     {
@@ -38,7 +41,7 @@ module.exports = defineConfig(
   { ignores: ["dist", "src/rpc/generated"] },
   js.configs.recommended,
   {
-    files: ["*.js"],
+    files: ["*.js", "scripts/lint/*.js"],
     languageOptions: { sourceType: "commonjs", globals: { __dirname: "readonly" } },
   },
   {
@@ -55,6 +58,21 @@ module.exports = defineConfig(
       "@typescript-eslint/explicit-function-return-type": ["error", { allowExpressions: true }],
       "@typescript-eslint/no-non-null-assertion": "error",
       "@typescript-eslint/switch-exhaustiveness-check": ["error", { considerDefaultExhaustiveForUnions: true }],
+    },
+  },
+  {
+    files: ["src/**/*.ts"],
+    plugins: { local: { rules: { "no-import-cycle": noImportCycle } } },
+    rules: { "local/no-import-cycle": "error" },
+  },
+  {
+    files: ["src/*.ts"],
+    ignores: ["src/index.ts"],
+    rules: {
+      "no-restricted-imports": [
+        "error",
+        { patterns: [{ regex: "^\\./(?!input/).*/", message: "Every layer loads this file." }] },
+      ],
     },
   },
   Object.entries(mayImport).map(([layer, allowed]) => importDirection(layer, allowed)),
