@@ -1,13 +1,11 @@
 export { currentTransactionId, withTransactionId } from "./client/propagation/ambient";
 export type {
   BeginOptions,
-  BranchName,
   BranchOptions,
   Client,
   CommitOptions,
   CommitResult,
   ConnectOptions,
-  Outcome,
   Participant,
   Transaction,
   TransactionOptions,
@@ -29,3 +27,4 @@ export {
 } from "./client/propagation/middleware";
 export type { BranchContext, PrepareResult, Resource, ResourceInfo } from "./client/resource";
 export type { CoordinatorStatus } from "./client/status";
+export type { BranchName, Outcome } from "./outcome";

@@ -1,11 +1,11 @@
 import { suggestOption } from "./input/option-names";
 import { Refusal, type RefusalCode } from "./refusal";
+import { MAX_TIMER_MS } from "./runtime";
 import { quote } from "./text";
 
 const KIB = 1024;
 const MIB = 1024 * KIB;
 const HOUR_MS = 3_600_000;
-const LARGEST_INT32 = 2 ** 31 - 1;
 
 interface LimitSpec {
   readonly default: number;
@@ -66,7 +66,7 @@ export function resolveLimits(chosen: Partial<Limits> = {}): Limits {
   if (unknown !== undefined)
     throw new RangeError(`there is no limit named ${unknown}; ${suggestOption(unknown, Object.keys(LIMITS))}`);
   const entries = Object.entries<LimitSpec>(LIMITS).map(([name, spec]) => {
-    const { min = 1, max = LARGEST_INT32 } = spec;
+    const { min = 1, max = MAX_TIMER_MS } = spec;
     const value = chosen[name as LimitName] ?? spec.default;
     if (!Number.isInteger(value) || value < min || value > max) {
       throw new RangeError(`the limit ${name} must be a whole number from ${min} to ${max}, not ${value}`);

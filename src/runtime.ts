@@ -17,6 +17,9 @@ export interface Runtime {
   randomToken(length: number): string;
 }
 
+/** Node fires a longer timer at once. */
+export const MAX_TIMER_MS = 2 ** 31 - 1;
+
 const POLL_MS = 5;
 const TOKEN_ALPHABET = "0123456789abcdefghijklmnopqrstuv";
 const entropy = Buffer.alloc(4096);

@@ -1,5 +1,6 @@
 import { UnanimError } from "../client/errors";
 import { suggestOption } from "../input/option-names";
+import { MAX_TIMER_MS } from "../runtime";
 import { quote } from "../text";
 
 const ISOLATION_LEVELS = ["read committed", "repeatable read", "serializable"] as const;
@@ -30,8 +31,6 @@ export const DEFAULTS = {
 };
 export type AdapterSettings = Readonly<typeof DEFAULTS>;
 
-export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
-
 function checkDirect(direct: unknown): void {
   const isPlainObject =
     typeof direct === "object" && direct !== null && !("query" in direct) && !(direct instanceof URL);
@@ -46,8 +45,8 @@ function checkDirect(direct: unknown): void {
 function expectation(value: unknown, fallback: unknown): string | undefined {
   if (typeof fallback === "boolean") return typeof value === "boolean" ? undefined : "true or false";
   if (typeof fallback === "number") {
-    const fits = typeof value === "number" && Number.isInteger(value) && value >= 1 && value <= MAX_TIMEOUT_MS;
-    return fits ? undefined : `a whole number from 1 to ${MAX_TIMEOUT_MS}`;
+    const fits = typeof value === "number" && Number.isInteger(value) && value >= 1 && value <= MAX_TIMER_MS;
+    return fits ? undefined : `a whole number from 1 to ${MAX_TIMER_MS}`;
   }
   const known = ISOLATION_LEVELS.some((level) => level === value);
   return known ? undefined : `one of ${ISOLATION_LEVELS.map(quote).join(", ")}`;

@@ -1,8 +1,8 @@
 import { UnanimError } from "../client/errors";
 import type { BranchContext, PrepareResult, Resource, ResourceInfo } from "../client/resource";
+import { MAX_TIMER_MS } from "../runtime";
 import { SqlBranch } from "./sql-branch";
 import { type Database, IDLE_GRACE_MS, literal } from "./database";
-import { MAX_TIMEOUT_MS } from "./options";
 import { branchEnded, type StatementRules } from "./statement-gate";
 
 /** What this process knows of a branch that has given up its connection. */
@@ -43,7 +43,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
     if (this.branches.has(branchId)) throw new UnanimError("FAILED_PRECONDITION", `${branchId} has already begun`);
     const branch = new SqlBranch(branchId, this.database, this.rules);
     this.branches.set(branchId, branch);
-    return branch.begin(Math.min(timeoutMs, MAX_TIMEOUT_MS - IDLE_GRACE_MS));
+    return branch.begin(Math.min(timeoutMs, MAX_TIMER_MS - IDLE_GRACE_MS));
   }
 
   async prepare(branchId: string): Promise<PrepareResult> {

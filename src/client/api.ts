@@ -1,3 +1,4 @@
+import type { BranchName, Outcome } from "../outcome";
 import type { ClientSecurity } from "../rpc/channel";
 import type { UnanimError } from "./errors";
 import type { Resource } from "./resource";
@@ -31,20 +32,12 @@ export interface TransactionOptions extends BeginOptions, CommitOptions {
   readonly onCommitted?: (result: CommitResult) => void;
 }
 
-export interface BranchName {
-  readonly resource: string;
-  readonly branchId: string;
-}
-
 export interface CommitResult {
   /** The branches that have not applied the commit yet. They will. */
   readonly pendingBranches: readonly BranchName[];
   /** The branches that will never apply it: rolled back by hand, or lost in a failover of their database. */
   readonly heuristicBranches: readonly BranchName[];
 }
-
-/** Only "committed" and "aborted" say how a transaction ended. */
-export type Outcome = "committed" | "aborted" | "pending" | "unknown" | "forgotten";
 
 export interface Transaction {
   /** All that another service needs in order to join. */

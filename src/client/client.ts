@@ -1,9 +1,10 @@
+import type { Outcome } from "../outcome";
 import { outcomes } from "../rpc/enums";
 import { callStatusOf } from "../rpc/call-status";
 import type { Transport } from "../rpc/transport";
 import { pollUntil, type Runtime } from "../runtime";
 import { runWithId } from "./propagation/ambient";
-import type { BeginOptions, Client, ConnectOptions, Outcome, Participant, TransactionOptions, Work } from "./api";
+import type { BeginOptions, Client, ConnectOptions, Participant, TransactionOptions, Work } from "./api";
 import { Connection, type ConnectionListener } from "./connection/connection";
 import { UnanimError } from "./errors";
 import { closedError, fromGrpc } from "./failures";

@@ -1,12 +1,10 @@
 import { processWarning } from "../input/option-names";
-import type { Runtime } from "../runtime";
+import { MAX_TIMER_MS, type Runtime } from "../runtime";
 import { messageOf } from "../text";
 import { runWithId } from "./propagation/ambient";
 import type { ConnectOptions } from "./api";
 import { type ErrorCode, UnanimError } from "./errors";
 import { CONNECT_OPTIONS, TLS_OPTIONS } from "./option-names";
-
-const LONGEST_MS = 2 ** 31 - 1;
 
 /** The options of `connect` with their defaults filled in. */
 export interface ClientSettings {
@@ -59,9 +57,9 @@ export function callListener<Event>(
 /** On the wire a negative or huge number would wrap round to another, and NaN would mean "the default". */
 export function checkDuration(name: string, value: number | undefined, min = 1): number | undefined {
   if (value === undefined) return undefined;
-  if (typeof value === "number" && value >= min && value <= LONGEST_MS) return Math.ceil(value);
+  if (typeof value === "number" && value >= min && value <= MAX_TIMER_MS) return Math.ceil(value);
   throw new UnanimError(
     "INVALID_ARGUMENT",
-    `${name} must be a number from ${min} to ${LONGEST_MS}, not ${String(value)}`,
+    `${name} must be a number from ${min} to ${MAX_TIMER_MS}, not ${String(value)}`,
   );
 }

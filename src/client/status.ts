@@ -1,7 +1,8 @@
 import type { Status__Output } from "../rpc/messages";
+import type { ServerRole } from "../server-role";
 
 export interface CoordinatorStatus {
-  readonly role: "active" | "standby" | "migrated" | "read-only";
+  readonly role: ServerRole;
   /** Whether this server answers for transactions right now, and if not, why. */
   readonly serving: boolean;
   readonly notServingReason: string | null;
@@ -39,7 +40,7 @@ export interface CoordinatorStatus {
 export function toCoordinatorStatus(status: Status__Output): CoordinatorStatus {
   const { replication, cluster } = status;
   return {
-    role: status.role as CoordinatorStatus["role"],
+    role: status.role as ServerRole,
     serving: status.serving,
     notServingReason: status.notServingReason || null,
     writeProblem: status.writeProblem || null,

@@ -1,7 +1,6 @@
 import { Refusal } from "../refusal";
+import type { ServerRole } from "../server-role";
 import type { Coordinator } from "./coordinator";
-
-export type ServerRole = "active" | "standby" | "migrated" | "read-only";
 
 export interface Evictable {
   /** The server no longer answers for transactions, so whatever this holds or awaits is void. */

@@ -1,7 +1,6 @@
 import type { LimitName, Limits } from "../limits";
 import { type Callers, SharedLimit } from "../shared-limit";
-import type { Heuristic } from "./outcomes/heuristics";
-import type { Decision, Transaction } from "./transaction";
+import type { Decision, Heuristic, Transaction } from "./transaction";
 
 export interface KnownEpoch {
   readonly number: number;

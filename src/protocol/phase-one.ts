@@ -1,20 +1,21 @@
 import { exhausted, oversized, tooLarge } from "../limits";
+import type { BranchName } from "../outcome";
 import { invariant, Refusal } from "../refusal";
 import { quote, truncate } from "../text";
 import { TimerWheel } from "./timer-wheel";
 import type { Ledger } from "./outcomes/ledger";
 import type { PhaseTwo } from "./phase-two";
 import { findBranch, type RegisterRequest, transactionIdOf, type VoteRequest } from "./requests";
-import { attachedByAnother, type Participant, type Roster } from "./roster";
+import { attachedByAnother, type Roster } from "./roster";
 import {
   type AbortCause,
   addBranch,
   type Answer,
   type Branch,
-  type BranchName,
   type Caller,
   isUndecided,
   newTransaction,
+  type Participant,
   type Transaction,
 } from "./transaction";
 import type { ProtocolDependencies } from "./dependencies";

@@ -6,7 +6,7 @@ import type { Ledger } from "./outcomes/ledger";
 import type { OwedRollbacks } from "./delivery/owed-rollbacks";
 import { type AcknowledgeRequest, checkName, checkTransactionId, findBranch, transactionIdOf } from "./requests";
 import { RollbackDelivery } from "./delivery/rollbacks";
-import { canFinish, type Participant, type Roster } from "./roster";
+import { canFinish, type Roster } from "./roster";
 import {
   addBranch,
   type Branch,
@@ -14,6 +14,7 @@ import {
   type Decision,
   isUnfinished,
   newTransaction,
+  type Participant,
   type Transaction,
   type Waiter,
 } from "./transaction";

@@ -1,3 +1,4 @@
+import { type BranchName, DEFAULT_APPLY_WAIT_MS } from "../outcome";
 import { Refusal } from "../refusal";
 import { Ledger } from "./outcomes/ledger";
 import { OwedRollbacks } from "./delivery/owed-rollbacks";
@@ -14,12 +15,17 @@ import {
   transactionIdOf,
   type VoteRequest,
 } from "./requests";
-import { type CommandChannel, type Participant, Roster } from "./roster";
-import { type Answer, type BranchName, type Caller, type Decision, isUndecided } from "./transaction";
+import { Roster } from "./roster";
+import {
+  type Answer,
+  type Caller,
+  type CommandChannel,
+  type Decision,
+  isUndecided,
+  type Participant,
+} from "./transaction";
 import { UnknownBranches } from "./outcomes/unknown-branches";
 import type { ProtocolDependencies } from "./dependencies";
-
-const DEFAULT_APPLY_WAIT_MS = 5000;
 
 type Reply = (answer: Answer) => void;
 

@@ -1,8 +1,9 @@
 import { type Limits, oversized } from "../limits";
+import type { BranchName } from "../outcome";
 import { Refusal } from "../refusal";
 import { quote } from "../text";
 import { parseBranchId, parseTransactionId, resourceTag, type TransactionId } from "./ids/format";
-import type { Branch, BranchName, Transaction, Vote } from "./transaction";
+import type { Branch, Transaction, Vote } from "./transaction";
 
 export interface AttachRequest {
   readonly resource: string;

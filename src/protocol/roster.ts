@@ -2,30 +2,16 @@ import { Refusal } from "../refusal";
 import type { SharedLimit } from "../shared-limit";
 import { quote } from "../text";
 import { type AttachRequest, checkName } from "./requests";
-import { type Branch, type Caller, type Command, isUndecided, isUnfinished, type Transaction } from "./transaction";
+import {
+  type Branch,
+  type Caller,
+  type CommandChannel,
+  isUndecided,
+  isUnfinished,
+  type Participant,
+  type Transaction,
+} from "./transaction";
 import { sharedByClients, type ProtocolDependencies } from "./dependencies";
-
-/** The way to one participant. */
-export interface CommandChannel {
-  send(command: Command): void;
-  /** The participant has attached again on another channel. */
-  replaced(): void;
-}
-
-export interface Participant {
-  readonly id: string;
-  readonly resource: string;
-  readonly databaseId: string;
-  readonly callerName: string;
-  readonly attachedAt: number;
-  readonly channel: CommandChannel;
-  /** Its branches that have not voted; losing the participant aborts their transactions. */
-  readonly unvoted: Set<Branch>;
-  /** The branches whose commit it was sent and has not answered. */
-  readonly inFlight: Set<Branch>;
-  /** The same for rollbacks. */
-  readonly owedRollbacks: Set<Branch>;
-}
 
 const NOBODY: ReadonlyMap<string, Participant> = new Map();
 

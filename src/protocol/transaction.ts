@@ -1,7 +1,6 @@
+import type { BranchName, Outcome } from "../outcome";
 import type { Scheduled } from "./timer-wheel";
-import type { Participant } from "./roster";
 
-export type Outcome = "committed" | "aborted" | "pending" | "unknown" | "forgotten";
 export type Vote = "yes" | "no" | "read-only";
 
 /**
@@ -23,11 +22,6 @@ export interface Abort {
 export interface Caller {
   readonly name: string;
   readonly isAdmin: boolean;
-}
-
-export interface BranchName {
-  readonly resource: string;
-  readonly branchId: string;
 }
 
 export interface Answer {
@@ -69,6 +63,39 @@ export interface Branch extends Scheduled {
   lastError: string;
   /** Who was last sent its commit. */
   sentTo: Participant | undefined;
+}
+
+/** The way to one participant. */
+export interface CommandChannel {
+  send(command: Command): void;
+  /** The participant has attached again on another channel. */
+  replaced(): void;
+}
+
+export interface Participant {
+  readonly id: string;
+  readonly resource: string;
+  readonly databaseId: string;
+  readonly callerName: string;
+  readonly attachedAt: number;
+  readonly channel: CommandChannel;
+  /** Its branches that have not voted; losing the participant aborts their transactions. */
+  readonly unvoted: Set<Branch>;
+  /** The branches whose commit it was sent and has not answered. */
+  readonly inFlight: Set<Branch>;
+  /** The same for rollbacks. */
+  readonly owedRollbacks: Set<Branch>;
+}
+
+/** A branch that ended against its outcome: finished by hand, lost in a failover, or wrongly resolved. */
+export interface Heuristic extends BranchName {
+  /** What the coordinator had asked for. */
+  readonly action: "commit" | "rollback";
+  readonly detail: string;
+  /** On the wall clock. */
+  readonly reportedAt: number;
+  /** The caller whose share of the limit it takes. Format 1 did not record that. */
+  readonly reportedBy?: string;
 }
 
 /** A call that waits for a transaction's outcome. */

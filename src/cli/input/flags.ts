@@ -1,5 +1,6 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { advertisedAddress, parseAddressList } from "../../rpc/address";
+import { MAX_TIMER_MS } from "../../runtime";
 import { messageOf } from "../../text";
 import { durationOrMilliseconds } from "./duration";
 import { size } from "./size";
@@ -33,7 +34,8 @@ export function wholeNumber(text: string): number {
 /** A duration that a timer can hold. A bare number is milliseconds. */
 export function milliseconds(text: string): number {
   const value = durationOrMilliseconds(text);
-  if (value >= 2 ** 31) throw new InvalidArgumentError(`It must be less than ${2 ** 31} ms, which is nearly 25 days.`);
+  if (value > MAX_TIMER_MS)
+    throw new InvalidArgumentError(`It must be less than ${MAX_TIMER_MS + 1} ms, which is nearly 25 days.`);
   return value;
 }
 

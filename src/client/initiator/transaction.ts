@@ -1,3 +1,4 @@
+import { DEFAULT_APPLY_WAIT_MS } from "../../outcome";
 import { outcomes } from "../../rpc/enums";
 import type { Operation, OutcomeReply__Output } from "../../rpc/messages";
 import { sleep, within } from "../../runtime";
@@ -13,7 +14,6 @@ import { COMMIT_OPTIONS } from "../option-names";
 import { checkDuration, type ClientSettings } from "../settings";
 import { traced } from "../propagation/tracing";
 
-const SERVERS_APPLY_WAIT_MS = 5000;
 const ASK_AGAIN_MS = 50;
 /** With the time that it takes to notice a deadline, this stays under the 5 s that an abort may take, on a busy machine too. */
 const GRACE_MS = 3500;
@@ -110,7 +110,7 @@ export class LocalTransaction implements Transaction {
 
     this.commitWasSent = true;
     const timeoutMs =
-      Math.max(0, this.deadline - runtime.now()) + (applyWaitMs ?? SERVERS_APPLY_WAIT_MS) + requestTimeoutMs;
+      Math.max(0, this.deadline - runtime.now()) + (applyWaitMs ?? DEFAULT_APPLY_WAIT_MS) + requestTimeoutMs;
     const answer = this.learnOutcome({ commit: { transactionId: this.id, applyWaitMs } }, timeoutMs);
     const reply = await this.unlessAborted(answer).finally(() => this.open.delete(this.id));
     const { outcome, abort, pendingBranches, heuristicBranches } = reply;

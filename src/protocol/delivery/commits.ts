@@ -1,6 +1,6 @@
 import { TimerWheel } from "../timer-wheel";
-import { type Participant, type Roster, canFinish } from "../roster";
-import type { Branch } from "../transaction";
+import { type Roster, canFinish } from "../roster";
+import type { Branch, Participant } from "../transaction";
 import type { ProtocolDependencies } from "../dependencies";
 
 const FIRST_RETRY_MS = 100;

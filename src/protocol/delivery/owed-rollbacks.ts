@@ -1,7 +1,8 @@
+import type { BranchName } from "../../outcome";
 import { FairMap } from "../fair-map";
 import type { AcknowledgeRequest } from "../requests";
-import { canFinish, type Participant, type Roster } from "../roster";
-import type { Abort, Branch, BranchName } from "../transaction";
+import { canFinish, type Roster } from "../roster";
+import type { Abort, Branch, Participant } from "../transaction";
 import type { ProtocolDependencies } from "../dependencies";
 
 const RETRY_MS = 5000;

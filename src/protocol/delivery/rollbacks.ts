@@ -1,6 +1,6 @@
 import { TimerWheel } from "../timer-wheel";
-import { canFinish, type Participant, type Roster } from "../roster";
-import type { Branch } from "../transaction";
+import { canFinish, type Roster } from "../roster";
+import type { Branch, Participant } from "../transaction";
 import type { ProtocolDependencies } from "../dependencies";
 
 /** A participant that is silent for this long may be frozen, with the branch's locks held. */

@@ -1,20 +1,9 @@
 import type { SharedLimit } from "../../shared-limit";
 import { transactionIdIn } from "../requests";
-import type { BranchName } from "../transaction";
 import { fromJsonBytes, notesUnder, sharedByClients, toJsonBytes, type ProtocolDependencies } from "../dependencies";
+import type { Heuristic } from "../transaction";
 
 const PREFIX = "heuristic/";
-
-/** A branch that ended against its outcome: finished by hand, lost in a failover, or wrongly resolved. */
-export interface Heuristic extends BranchName {
-  /** What the coordinator had asked for. */
-  readonly action: "commit" | "rollback";
-  readonly detail: string;
-  /** On the wall clock. */
-  readonly reportedAt: number;
-  /** The caller whose share of the limit it takes. Format 1 did not record that. */
-  readonly reportedBy?: string;
-}
 
 /** The heuristic outcomes that no operator has dismissed. They live in the log. */
 export class Heuristics {

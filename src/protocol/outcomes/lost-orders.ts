@@ -1,9 +1,9 @@
+import type { BranchName } from "../../outcome";
 import { Refusal } from "../../refusal";
 import { FairMap } from "../fair-map";
 import type { Heuristics } from "./heuristics";
 import type { OutcomeHistory, Resolution } from "./outcome-history";
 import type { AcknowledgeRequest } from "../requests";
-import type { BranchName } from "../transaction";
 import type { ProtocolDependencies } from "../dependencies";
 
 const RESOLUTION_OF = { commit: "committed", rollback: "aborted" } as const;

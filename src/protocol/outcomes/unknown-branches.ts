@@ -1,5 +1,5 @@
+import type { BranchName } from "../../outcome";
 import { FairMap } from "../fair-map";
-import type { BranchName } from "../transaction";
 import type { ProtocolDependencies } from "../dependencies";
 
 /** Sweeps ask every few seconds, so a branch that nobody has asked about for this long is gone, or out of sight. */

@@ -1,7 +1,6 @@
-import type { Heuristic } from "../../protocol/outcomes/heuristics";
 import type { OwedRollback } from "../../protocol/delivery/owed-rollbacks";
 import { transactionIdIn } from "../../protocol/requests";
-import type { Branch } from "../../protocol/transaction";
+import type { Branch, Heuristic } from "../../protocol/transaction";
 import type { BranchReport, TransactionReport } from "../../rpc/admin";
 import { diagnose } from "./diagnosis";
 import type { ProtocolSnapshot } from "./snapshot";

@@ -1,6 +1,7 @@
+import type { BranchName } from "../../outcome";
 import type { TransactionId } from "../../protocol/ids/format";
 import { transactionIdIn } from "../../protocol/requests";
-import type { BranchName, Transaction } from "../../protocol/transaction";
+import type { Transaction } from "../../protocol/transaction";
 import { Refusal } from "../../refusal";
 import {
   LISTED_STATES,

@@ -1,7 +1,8 @@
 import type { Coordinator } from "../../coordinator/coordinator";
 import type { Evictable, ServingState } from "../../coordinator/serving-state";
 import type { AttachRequest } from "../../protocol/requests";
-import type { Participant, Roster } from "../../protocol/roster";
+import type { Roster } from "../../protocol/roster";
+import type { Participant } from "../../protocol/transaction";
 import { Refusal } from "../../refusal";
 import { actions } from "../../rpc/enums";
 import type { Command } from "../../rpc/messages";

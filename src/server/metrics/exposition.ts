@@ -1,6 +1,7 @@
 import type { Logger } from "pino";
 import { Registry } from "prom-client";
 import type { Status } from "../../rpc/messages";
+import { SERVER_ROLES } from "../../server-role";
 import type { TransactionCounts } from "../admin/transaction-counts";
 import type { Readiness } from "../health/readiness";
 import { lostLinesOf } from "../log-output";
@@ -11,7 +12,6 @@ import { type Labels, MetricsPage } from "./metrics-page";
 import { processMetrics } from "./process-metrics";
 
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
-const ROLES = ["active", "standby", "migrated", "read-only"];
 
 export interface MetricSources {
   readonly activity: Activity;
@@ -73,7 +73,7 @@ function addStatus(page: MetricsPage, status: Status): void {
     "unanim_role",
     "1 for this server's role.",
     "role",
-    ROLES.map((role) => [role, Number(role === status.role)]),
+    SERVER_ROLES.map((role) => [role, Number(role === status.role)]),
   );
   page.gauge("unanim_serving", "1 while this server answers for transactions.", status.serving);
   page.gauge("unanim_epoch", "How often the log has been opened for writing.", status.epoch);
