@@ -30,7 +30,10 @@ export interface Observer {
   heuristic?(heuristic: Heuristic): void;
 }
 
-/** All that the protocol knows of the outside, and all that it does to it. None of these may call back into it. */
+/**
+ * All that the protocol reads from outside, and all that it does there. None of these may call back into the protocol,
+ * whose state may be half changed at that moment.
+ */
 export interface ProtocolDependencies {
   readonly limits: Limits;
   readonly callers: Readonly<Callers>;

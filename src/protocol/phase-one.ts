@@ -45,7 +45,7 @@ export class PhaseOne {
     if (timeoutMs > limits.maxTimeoutMs) throw tooLarge(limits, "maxTimeoutMs", "the time-out", timeoutMs);
     const refusal = oversized(limits, "maxLabelBytes", "label", label);
     if (refusal) throw refusal;
-    // A call that was held back can outlast its credential.
+    // A Begin can wait during a drain, and its caller may have been revoked meanwhile.
     if (this.isRevoked(caller.name))
       throw new Refusal("PERMISSION_DENIED", `${quote(caller.name)} is no longer a client`);
     this.ledger.begunHere.check(caller.name);
@@ -133,7 +133,10 @@ export class PhaseOne {
     this.phaseTwo.commit(transaction);
   }
 
-  /** Does nothing once the decision is with the log: from then on nobody may hear "abort". */
+  /**
+   * Does nothing once the decision has been passed to the log. That write may reach the disk even if it seems to fail,
+   * and recovery would then commit branches whose siblings were told to roll back.
+   */
   abort(transaction: Transaction, cause: AbortCause, reason: string, culprit?: BranchName): void {
     if (!isUndecided(transaction)) return;
     const { maxReasonBytes, maxNameBytes } = this.deps.limits;
@@ -165,7 +168,10 @@ export class PhaseOne {
     return doomed.length;
   }
 
-  /** A transaction in progress, with its deadline applied to the instant rather than to the tick. */
+  /**
+   * A transaction in progress. It checks the deadline first, so that a request between two ticks cannot commit too
+   * late.
+   */
   find(transactionId: string): Transaction | undefined {
     const transaction = this.ledger.transactions.get(transactionId);
     if (!transaction || !isUndecided(transaction) || this.deps.clock.now() < transaction.deadline) return transaction;
@@ -187,7 +193,7 @@ export class PhaseOne {
     const reason = request.reason || "it voted no";
     if (!branch) {
       if (vote !== "no") throw new Refusal("FAILED_PRECONDITION", `the branch ${branchId} voted without registering`);
-      // A branch that failed before it could register is still a failed branch.
+      // A branch can fail before its Register arrives. Ignoring its no would commit the transaction without its work.
       if (transaction.state === "open") this.abort(transaction, "vote", reason, request);
       return;
     }
@@ -207,6 +213,11 @@ export class PhaseOne {
     else this.decideIfAllVoted(transaction);
   }
 
+  /**
+   * The commit rule: commit has been asked for, so no more branches can join, and every branch has voted yes or read-
+   * only. This only passes the decision to the log. Nobody is told until `decisionOnDisk`, because a crash before then
+   * loses the decision, and recovery aborts the transaction.
+   */
   private decideIfAllVoted(transaction: Transaction): void {
     if (transaction.state !== "preparing") return;
     if (!transaction.branches.every(({ vote }) => vote === "yes" || vote === "read-only")) return;

@@ -70,7 +70,10 @@ export class PhaseTwo {
     this.advance(transaction);
   }
 
-  /** Takes up a decision that was found in the log. */
+  /**
+   * Delivers a decision that was found in the log at start-up. Acknowledgements are not logged, so every branch is sent
+   * its commit again; one that has already committed just acknowledges again.
+   */
   recover(decision: Decision): void {
     const { transactionId: id, label, branches } = decision;
     const { clock } = this.deps;
@@ -116,7 +119,7 @@ export class PhaseTwo {
     }
     if (completion === "under-way") return false;
 
-    const fit = branch && this.fitSenders(branch, senders);
+    const fit = branch && this.sendersOnItsDatabase(branch, senders);
     if (branch && !fit && action === "commit") throw notItsDatabase(branch);
     const detail = truncate(request.detail, this.deps.limits.maxReasonBytes);
     if (completion === "heuristic") {
@@ -124,7 +127,7 @@ export class PhaseTwo {
       this.ledger.heuristics.record({ branchId, resource, action, detail, reportedAt, reportedBy: caller.name });
     }
     if (action === "rollback") {
-      this.owedRollbacks.acknowledge(request, detail, (owed) => this.fitSenders(owed, senders) !== undefined);
+      this.owedRollbacks.acknowledge(request, detail, (owed) => this.sendersOnItsDatabase(owed, senders) !== undefined);
     }
     if (branch && fit) this.applyAcknowledgement(branch, completion, detail, fit);
     return completion === "heuristic";
@@ -172,21 +175,25 @@ export class PhaseTwo {
     this.timers.wakeDue(this.deps.clock.now(), (transaction) => this.advance(transaction));
   }
 
-  /** Whether only an operator can give this transaction its outcome, or has. */
+  /** Whether this log has lost the transaction's outcome, so that an operator must resolve it, or already has. */
   private isLostOrder(transactionId: string): boolean {
     const { history } = this.ledger;
     if (history.resolutionOf(transactionId)) return true;
     return history.answer(transactionId).outcome === "unknown" && !history.isYetToCome(transactionId);
   }
 
-  /** The possible senders that could have finished the branch. Undefined if the acknowledgement must not count. */
-  private fitSenders(
+  /**
+   * Of the participants that may have sent an acknowledgement, those connected to the branch's own database. Undefined
+   * if there is none, and the acknowledgement must not count: the decision would be released with the branch still
+   * prepared.
+   */
+  private sendersOnItsDatabase(
     branch: Pick<Branch, "resource" | "databaseId">,
     senders: readonly Participant[] | undefined,
   ): Participant[] | undefined {
     const possible = senders ?? [...this.roster.of(branch.resource).values()];
     const fit = possible.filter((participant) => canFinish(participant, branch));
-    // A unary caller need not be attached. With nobody else to suspect, it is taken at its word.
+    // A unary caller need not be attached. If no participant is, nothing suggests a wrong database, so it counts.
     return fit.length > 0 || (!senders && possible.length === 0) ? fit : undefined;
   }
 
@@ -207,8 +214,10 @@ export class PhaseTwo {
     } else if (completion === "failed") {
       return this.delivery.retryLater(branch);
     } else if (senders.length > 0 && senders.every(({ databaseId }) => databaseId !== branch.databaseId)) {
-      // The branch names no database, so this may be the wrong one. A sweep of the right one must never hear "forgotten".
-      this.ledger.history.keepCommit(id);
+      // The branch names no database, so the sender may be on the wrong one, with the real branch still prepared. If
+      // the commit were forgotten after the retention period, a sweep of the right database would roll that branch
+      // back.
+      this.ledger.history.keepCommitForever(id);
     }
     this.finishBranch(branch, completion === "heuristic" ? "heuristic" : "done");
   }

@@ -93,7 +93,7 @@ export class Protocol {
     if (isUndecided(transaction) && caller.name !== transaction.initiator) {
       throw new Refusal("PERMISSION_DENIED", `only the identity that began ${transactionId} may commit it`);
     }
-    // Cut rather than refused: a refused commit would leave the branches locked until the deadline.
+    // Too long a wait is shortened, not refused: a refused commit would leave the branches locked until the deadline.
     const waitMs = applyWaitMs === undefined ? DEFAULT_APPLY_WAIT_MS : Math.min(applyWaitMs, limits.maxTimeoutMs);
     this.phaseTwo.wait(transaction, { callerName: caller.name, reply, askedAt: clock.now(), applyWaitMs: waitMs });
     this.phaseOne.askToCommit(transaction);

@@ -51,7 +51,10 @@ export function transactionIdOf({ branchId, resource }: BranchName): string {
   return id.transactionId;
 }
 
-/** The registered branch that a request names. Its whole name counts: one resource's name can be another's tag. */
+/**
+ * The registered branch that a request names. The resource's full name must match: a branch id holds only a shortened
+ * tag, which could equal another resource's name.
+ */
 export function findBranch(transaction: Transaction, name: BranchName): Branch | undefined {
   const branch = transaction.branches.find(({ id }) => id === name.branchId);
   if (branch && branch.resource !== name.resource) throw foreignBranch(name);

@@ -16,8 +16,9 @@ import { sharedByClients, type ProtocolDependencies } from "./dependencies";
 const NOBODY: ReadonlyMap<string, Participant> = new Map();
 
 /**
- * In any other database the branch is absent, which looks the same as finished. A branch that names no database is open to
- * all, so that participants which have since learnt to name theirs can finish it.
+ * Whether the participant is connected to the branch's database. In any other, the branch is absent, and the
+ * participant would take that for finished. A branch that was registered without a database id can be finished by any
+ * participant, so that it is not stranded when its service is upgraded and starts to send one.
  */
 export function canFinish(participant: { databaseId: string }, branch: Pick<Branch, "databaseId">): boolean {
   return branch.databaseId === "" || branch.databaseId === participant.databaseId;
@@ -67,7 +68,7 @@ export class Roster {
     }
     const earlier = this.find(request.resource, request.participantId);
     if (!earlier) this.attached.check(caller.name);
-    // Taking its place would abort its unvoted branches and end its stream.
+    // Replacing another identity's participant would abort its unvoted branches and end its session.
     else if (earlier.callerName !== caller.name) throw attachedByAnother(earlier);
   }
 
@@ -115,7 +116,7 @@ export class Roster {
         if (branch.resource !== request.resource || canFinish(request, branch)) continue;
         const mayBeOwed = transaction.state === "committing" ? isUnfinished(branch) : transaction.state !== "aborting";
         if (!mayBeOwed || branch.progress === "abandoned") continue;
-        // With the id of an undecided transaction, a stranger could end it.
+        // Whoever knows an undecided transaction's id can abort it, so the message shows that id only to its owner.
         const mayKnowId = !isUndecided(transaction) || branch.registrant === caller.name;
         throw refuse(mayKnowId ? `the unfinished branch ${branch.id}` : "another caller's unfinished branch", branch);
       }

@@ -65,7 +65,7 @@ export interface Branch extends Scheduled {
   sentTo: Participant | undefined;
 }
 
-/** The way to one participant. */
+/** Sends commands to one participant. */
 export interface CommandChannel {
   send(command: Command): void;
   /** The participant has attached again on another channel. */

@@ -3,8 +3,8 @@ export type Edit = [file: string, sound: string, broken: string];
 /** Harmless by itself. Without it, a commit that the wrong database has acknowledged is kept, which hides the bug. */
 const KEEP_ONLY_NAMELESS_COMMITS: Edit = [
   "protocol/phase-two.ts",
-  "this.ledger.history.keepCommit(id);",
-  'if (branch.databaseId === "") this.ledger.history.keepCommit(id);',
+  "this.ledger.history.keepCommitForever(id);",
+  'if (branch.databaseId === "") this.ledger.history.keepCommitForever(id);',
 ];
 
 /** Mistakes that a coordinator could plausibly have, each as edits to files in src/. */
@@ -175,7 +175,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     KEEP_ONLY_NAMELESS_COMMITS,
   ],
   "a commit that another database may have acknowledged is forgotten": [
-    ["protocol/phase-two.ts", "this.ledger.history.keepCommit(id);", ""],
+    ["protocol/phase-two.ts", "this.ledger.history.keepCommitForever(id);", ""],
   ],
   "a resolution may go against an order that is under way": [
     ["protocol/outcomes/lost-orders.ts", "if (order && order.resolution !== resolution)", "if (false)"],

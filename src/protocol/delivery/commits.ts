@@ -95,7 +95,7 @@ export class CommitDelivery {
     if (!participants.some(hasRoom)) return;
     for (const branch of ready) {
       const fit = participants.filter((participant) => hasRoom(participant) && canFinish(participant, branch));
-      // Taking turns reaches every sibling, whichever of them is the one that can finish the branch.
+      // Each retry goes to the next sibling, in case only one of them can finish the branch.
       const next = fit[(fit.findIndex(({ id }) => id === branch.sentTo?.id) + 1) % fit.length];
       const voter = branch.sentTo ? undefined : fit.find(({ id }) => id === branch.participantId);
       const participant = voter ?? next;

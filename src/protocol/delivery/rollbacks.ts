@@ -51,7 +51,7 @@ export class RollbackDelivery {
     const { abort } = branch.transaction;
     const asked = this.asked.get(branch) ?? [];
     if (!abort || asked.length >= MAX_PARTICIPANTS_ASKED) return;
-    // Also when nobody is left to ask, since a sibling may attach.
+    // The timer is set even if nobody is left to ask, since a sibling may attach meanwhile.
     this.timers.set(branch, this.deps.clock.now() + ANSWER_WAIT_MS);
     const participant = this.choose(branch, asked);
     if (!participant) return;

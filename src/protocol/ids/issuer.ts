@@ -47,7 +47,7 @@ export class IdIssuer {
     return { ...parts, sequence };
   }
 
-  /** For parts that `read` gave. */
+  /** Takes the result of `read`. */
   isYetToCome({ logId, epochId, sequence }: TransactionId): boolean {
     return logId === this.deps.logId && epochId === this.currentEpochId && sequence > this.lastSequence;
   }

@@ -58,7 +58,7 @@ export class CommitMemory {
       const first = Number(pageNumber) * SEQUENCES_PER_PAGE;
       let last = first + SEQUENCES_PER_PAGE - 1;
       while (last > first && !isSet(page, last)) last--;
-      // The watermark goes first: without it, a missing page would read as aborts.
+      // The watermark is written before the page is deleted. Without it, the page's commits would read as aborts.
       if (!this.mayHaveForgotten(epoch, last)) {
         this.watermark = { epoch: epoch.number, sequence: last + 1 };
         notes.setNote(WATERMARK_KEY, toJsonBytes(this.watermark));

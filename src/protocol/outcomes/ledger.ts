@@ -12,7 +12,7 @@ export class Ledger {
   readonly history: OutcomeHistory;
   readonly heuristics: Heuristics;
   readonly lostOrders: LostOrders;
-  /** Counts those in progress that were begun in this epoch, by initiator. */
+  /** Counts the transactions in progress by initiator, except the recovered ones. */
   readonly begunHere: SharedLimit;
   private readonly live = new Map<string, Transaction>();
   private readonly countByState = { open: 0, preparing: 0, deciding: 0, committing: 0, aborting: 0 };

@@ -11,8 +11,9 @@ const RESOLUTION_OF = { commit: "committed", rollback: "aborted" } as const;
 type Order = BranchName & Pick<AcknowledgeRequest, "action"> & { readonly reportedBy: string };
 
 /**
- * Orders that this log has no record of giving, heard of from the participants that got them. Such an order shows how an
- * unknown transaction was decided, and may still be on its way to a database in which an operator sees the branch prepared.
+ * After a log is restored from a backup, participants may report commits or rollbacks that they were ordered to do
+ * before it was lost. Such an order shows how an unknown transaction was really decided. It may still be on its way to
+ * a database, where an operator sees the branch as prepared, so resolving the transaction the other way would split it.
  */
 export class LostOrders {
   /** By transaction, oldest first. At most one of each action. */
@@ -43,7 +44,10 @@ export class LostOrders {
     return false;
   }
 
-  /** Refuses a resolution that goes against the orders. With orders both ways any does, so it is reported instead. */
+  /**
+   * Refuses a resolution that contradicts the reported order. If orders were reported both ways, every resolution
+   * contradicts one, so it is accepted and the contradiction is logged as a heuristic outcome.
+   */
   resolve(transactionId: string, resolution: Resolution): void {
     const order = this.of(transactionId);
     if (order && order.resolution !== resolution) {

@@ -33,14 +33,17 @@ export class OutcomeHistory {
     this.commits = new CommitMemory(deps, this.epochs);
   }
 
-  /** Must come before the decision's release, so that no crash can leave the log with neither. */
+  /**
+   * Call this before releasing the decision. The log applies changes in order, so in the other order a crash could
+   * leave neither the decision nor this memory, and a committed transaction would read as aborted.
+   */
   remember({ id, epochId, sequence, initiator, abort }: Transaction): void {
     if (abort) this.aborts.set(id, initiator, abort);
     else this.commits.remember(epochId, sequence);
   }
 
   /** Remembers a commit past the retention period, for a branch that may still be prepared somewhere. */
-  keepCommit(transactionId: string): void {
+  keepCommitForever(transactionId: string): void {
     this.deps.notes.setNote(KEPT_PREFIX + transactionId, new Uint8Array());
   }
 
@@ -51,7 +54,7 @@ export class OutcomeHistory {
     if (epoch && this.commits.hasCommitted(epochId, sequence)) return { outcome: "committed" };
     if (this.deps.notes.notes.has(KEPT_PREFIX + transactionId)) return { outcome: "committed" };
     if (!epoch || epoch.incomplete) return this.operatorsAnswer(transactionId);
-    // An id that is yet to be handed out could still commit.
+    // This id has not been handed out yet. It may be later, and commit, so "aborted" could turn out wrong.
     if (this.ids.isYetToCome(parts)) return { outcome: "unknown" };
     if (this.commits.mayHaveForgotten(epoch, sequence)) return { outcome: "forgotten" };
     return { outcome: "aborted", abort: this.aborts.get(transactionId) ?? PRESUMED_ABORT };
@@ -66,7 +69,7 @@ export class OutcomeHistory {
     return note && (fromJsonBytes(note) as { outcome: Resolution }).outcome;
   }
 
-  /** Like a decision, a resolution is told to nobody until `resolutionOnDisk`. */
+  /** Nobody is told until `resolutionOnDisk`. After a crash, a lost resolution could be made again the other way. */
   resolve(transactionId: string, outcome: Resolution): void {
     this.unwrittenResolutions.add(transactionId);
     this.deps.notes.setNote(RESOLVED_PREFIX + transactionId, toJsonBytes({ outcome }));

@@ -14,7 +14,7 @@ export interface UnknownBranch extends BranchName {
 
 /** The prepared branches that sweeps have asked about and that this log cannot decide. */
 export class UnknownBranches {
-  /** Longest unseen first. */
+  /** Ordered by when a sweep last asked about them, earliest first. */
   private readonly branches: FairMap<UnknownBranch>;
 
   constructor(private readonly deps: ProtocolDependencies) {
