@@ -1,8 +1,8 @@
-import { runWithId } from "../client/propagation/ambient";
 import { UnanimError } from "../client/errors";
+import { runWithId } from "../client/propagation/ambient";
 import type { PrepareResult } from "../client/resource";
 import { systemRuntime, within } from "../runtime";
-import type { Database, BranchSession } from "./database";
+import type { BranchSession, Database } from "./database";
 import { branchEnded, StatementGate, type StatementRules } from "./statement-gate";
 
 /** After a database restart, every idle connection in the pool may be dead. */

@@ -1,8 +1,8 @@
 import { UnanimError } from "../client/errors";
 import type { BranchContext, PrepareResult, Resource, ResourceInfo } from "../client/resource";
 import { MAX_TIMER_MS } from "../runtime";
-import { SqlBranch } from "./sql-branch";
 import { type Database, IDLE_GRACE_MS, literal } from "./database";
+import { SqlBranch } from "./sql-branch";
 import { branchEnded, type StatementRules } from "./statement-gate";
 
 /** What this process knows of a branch that has given up its connection. */

@@ -1,22 +1,22 @@
 import type { Outcome } from "../outcome";
-import { outcomes } from "../rpc/enums";
 import { callStatusOf } from "../rpc/call-status";
+import { outcomes } from "../rpc/enums";
 import type { Transport } from "../rpc/transport";
 import { pollUntil, type Runtime } from "../runtime";
-import { runWithId } from "./propagation/ambient";
 import type { BeginOptions, Client, ConnectOptions, Participant, TransactionOptions, Work } from "./api";
 import { Connection, type ConnectionListener } from "./connection/connection";
 import { UnanimError } from "./errors";
 import { closedError, fromGrpc } from "./failures";
-import { NoVotes } from "./participant/no-votes";
 import { OpenTransactions } from "./initiator/open-transactions";
-import { BEGIN_OPTIONS, TRANSACTION_OPTIONS } from "./option-names";
-import { AttachedParticipant, CLOSE_WAIT_MS } from "./participant/participant";
-import type { Resource } from "./resource";
-import { callListener, checkDuration, resolveSettings, type ClientSettings } from "./settings";
-import { bestStatus, type CoordinatorStatus } from "./status";
-import { traced } from "./propagation/tracing";
 import { LocalTransaction } from "./initiator/transaction";
+import { BEGIN_OPTIONS, TRANSACTION_OPTIONS } from "./option-names";
+import { NoVotes } from "./participant/no-votes";
+import { AttachedParticipant, CLOSE_WAIT_MS } from "./participant/participant";
+import { runWithId } from "./propagation/ambient";
+import { traced } from "./propagation/tracing";
+import type { Resource } from "./resource";
+import { callListener, checkDuration, type ClientSettings, resolveSettings } from "./settings";
+import { bestStatus, type CoordinatorStatus } from "./status";
 
 const RESOURCE_METHODS = ["begin", "prepare", "commit", "rollback", "recover"] as const;
 

@@ -1,10 +1,10 @@
 import { processWarning } from "../input/option-names";
 import { MAX_TIMER_MS, type Runtime } from "../runtime";
 import { messageOf } from "../text";
-import { runWithId } from "./propagation/ambient";
 import type { ConnectOptions } from "./api";
 import { type ErrorCode, UnanimError } from "./errors";
 import { CONNECT_OPTIONS, TLS_OPTIONS } from "./option-names";
+import { runWithId } from "./propagation/ambient";
 
 /** The options of `connect` with their defaults filled in. */
 export interface ClientSettings {

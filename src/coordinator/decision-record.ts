@@ -1,6 +1,6 @@
 import type { TransactionLoggable } from "../log/index";
-import type { Decision } from "../protocol/transaction";
 import { fromJsonBytes, toJsonBytes } from "../protocol/dependencies";
+import type { Decision } from "../protocol/transaction";
 
 export const DECISION_TYPE = "unanim.decision";
 

@@ -1,8 +1,8 @@
 import type { Lease, LeaseState } from "../log/lease";
 import { RepeatingWarnings } from "../repeating-warnings";
 import { messageOf } from "../text";
-import { RewindWatch } from "./rewind-watch";
 import { Leadership, type LeadershipDependencies } from "./leadership";
+import { RewindWatch } from "./rewind-watch";
 
 const RENEWALS_PER_LEASE = 4;
 const LONGEST_POLL_MS = 100;

@@ -1,5 +1,5 @@
-import { nearestName } from "./spelling";
 import { quote } from "../text";
+import { nearestName } from "./spelling";
 
 /** A program that passes its data as options must not fill the memory with their names. */
 const MAX_REMEMBERED = 100;

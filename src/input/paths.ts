@@ -1,8 +1,8 @@
 import { existsSync } from "node:fs";
 import { homedir } from "node:os";
 import { isAbsolute, join, resolve } from "node:path";
-import { OptionError, type Warn } from "./option-names";
 import { quote, unquote } from "../text";
+import { OptionError, type Warn } from "./option-names";
 
 const HOME = /^~(?=$|[/\\])/;
 

@@ -2,13 +2,13 @@
 import type { Socket } from "node:net";
 import { userInfo } from "node:os";
 import type { Client, ClientConfig } from "pg";
+import { messageOf } from "../text";
 import { driverSslMode } from "./driver-rules";
 import { readPassword, readService, userFile } from "./files";
 import { addressesOf, type Host, hostsOf, showPlace } from "./hosts";
 import { type Parameters, parametersFromVariables, refusedParameter, unsupportedIn } from "./keywords";
 import { parseString } from "./syntax";
 import { sslModeOf, tlsChoices } from "./tls";
-import { messageOf } from "../text";
 
 const SESSION_KIND = `
   SELECT pg_catalog.pg_is_in_recovery() AS standby,

@@ -1,11 +1,11 @@
 import { systemRuntime } from "../runtime";
+import { LogError } from "./errors";
 import { cipherFor } from "./format/cipher";
 import { readContents, readPages, withView } from "./format/contents";
-import { LogError } from "./errors";
-import { type CopyKind, decodeCopyState, decodeHead } from "./format/head";
 import type { Epoch } from "./format/epoch-history";
-import { SCAN_OPTIONS } from "./option-names";
+import { type CopyKind, decodeCopyState, decodeHead } from "./format/head";
 import { openRow, type RowCipher, RowKind } from "./format/rows";
+import { SCAN_OPTIONS } from "./option-names";
 import type { LogStore, Space } from "./store";
 
 export interface LogInfo extends Space {

@@ -1,8 +1,8 @@
 import { closeSync, openSync, readSync } from "node:fs";
 import { looksLikeSecret, unwrapSecret } from "../input/pasted-text";
 import { decodeTextFile, messageOf } from "../text";
-import { KEY_BYTES } from "./format/cipher";
 import { LogError } from "./errors";
+import { KEY_BYTES } from "./format/cipher";
 
 /** A path given by mistake may name a huge file, or a device that never ends. */
 const LONGEST_FILE_BYTES = 4096;

@@ -1,12 +1,12 @@
 import { OptionNames } from "../input/option-names";
-import type { PruneOptions } from "./maintenance/prune";
-import type { BackupOptions } from "./maintenance/backup";
 import type { ScanOptions } from "./inspection";
+import type { BackupOptions } from "./maintenance/backup";
 import type { ReaderOptions } from "./maintenance/log-reader";
 import type { MarkIncompleteOptions } from "./maintenance/mark-incomplete";
-import type { OpenOptions } from "./options";
+import type { PruneOptions } from "./maintenance/prune";
 import type { RekeyOptions } from "./maintenance/rekey";
 import type { RestoreOptions } from "./maintenance/restore";
+import type { OpenOptions } from "./options";
 
 export const OPEN_OPTIONS = new OptionNames<OpenOptions>("TransactionLogger.open()", {
   directory: true,

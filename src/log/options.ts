@@ -1,11 +1,11 @@
 import type { Runtime } from "../runtime";
 import { quote } from "../text";
-import { keyCheckOf } from "./format/cipher";
-import type { EpochChanges } from "./writer/epoch-start";
 import { LogError } from "./errors";
+import { keyCheckOf } from "./format/cipher";
 import type { RecordTypes } from "./loggable";
 import { OPEN_OPTIONS } from "./option-names";
 import type { BatchSink } from "./sinks";
+import type { EpochChanges } from "./writer/epoch-start";
 
 export const DEFAULT_CHECKPOINT_BYTES = 10 * 1024 * 1024;
 const MAX_TYPE_BYTES = 255;

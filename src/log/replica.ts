@@ -1,8 +1,8 @@
+import { noLog } from "./errors";
 import { type Batch, mergeBatches } from "./format/batch";
 import { Audit, readContents, withView } from "./format/contents";
-import { noLog } from "./errors";
-import { asBuffer, type CopyState, decodeCopyState, decodeHead, encodeChecked, type Head } from "./format/head";
 import type { EpochHistory } from "./format/epoch-history";
+import { asBuffer, type CopyState, decodeCopyState, decodeHead, encodeChecked, type Head } from "./format/head";
 import type { LogStore, StoreState } from "./store";
 
 /**

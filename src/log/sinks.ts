@@ -2,8 +2,8 @@
 //
 // A sink gets, in order and one at a time, every batch whose write to the store ends after the sink was added. So to
 // bring another copy level: add the sink, then take a snapshot, and skip the batches that the snapshot already has.
-import type { Batch } from "./format/batch";
 import type { LogError } from "./errors";
+import type { Batch } from "./format/batch";
 
 export interface BatchSink {
   /** The log waits for the promise, however long that takes, or until it closes. A rejection fails the log. */

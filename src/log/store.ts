@@ -4,8 +4,8 @@
 // That is all the fencing there is: once a new epoch's batch is in, no write of an earlier owner can match.
 // A store is opened by its own function, which also takes whatever lock or lease keeps a second writer away.
 // Callers make one change at a time, but may read from views meanwhile.
-import type { Batch } from "./format/batch";
 import type { LogError } from "./errors";
+import type { Batch } from "./format/batch";
 
 /** The size at which a store ends a page. One large row may take a page past it. */
 export const PAGE_BYTES = 256 * 1024;

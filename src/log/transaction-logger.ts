@@ -1,19 +1,19 @@
 import { quote } from "../text";
-import { type BackupOptions, unlessCancelled, writeBackup } from "./maintenance/backup";
-import { type BatchReport, BatchWriter, type WriterDependencies } from "./writer/batch-writer";
-import { withView } from "./format/contents";
 import { asLogError, LogError } from "./errors";
-import { Freezer } from "./writer/freezer";
+import { withView } from "./format/contents";
+import { addEvent, type Epoch, type EpochHistory, type HandOver } from "./format/epoch-history";
 import { type CopyState, decodeHead, type Head } from "./format/head";
-import { addEvent, type Epoch, type HandOver, type EpochHistory } from "./format/epoch-history";
+import { RowKind, type RowReference } from "./format/rows";
 import { type LogInfo, type LogRecord, requirePosition, type ScanOptions, scanRecords } from "./inspection";
 import type { RecordTypes, TransactionLoggable } from "./loggable";
-import { fenceAndRecover, type Opened } from "./writer/opening";
+import { type BackupOptions, unlessCancelled, writeBackup } from "./maintenance/backup";
 import { checkOptions, type OpenOptions, type StoreOptions } from "./options";
-import { RowKind, type RowReference } from "./format/rows";
 import { type BatchSink, Sinks } from "./sinks";
 import { openSqliteStore } from "./sqlite/sqlite-store";
 import type { LogStore, Space, StoreView } from "./store";
+import { type BatchReport, BatchWriter, type WriterDependencies } from "./writer/batch-writer";
+import { Freezer } from "./writer/freezer";
+import { fenceAndRecover, type Opened } from "./writer/opening";
 
 /** A durable, ordered set of records with group commit. One process writes it at a time. */
 export class TransactionLogger {

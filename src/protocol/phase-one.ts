@@ -2,11 +2,12 @@ import { exhausted, oversized, tooLarge } from "../limits";
 import type { BranchName } from "../outcome";
 import { invariant, Refusal } from "../refusal";
 import { quote, truncate } from "../text";
-import { TimerWheel } from "./timer-wheel";
+import type { ProtocolDependencies } from "./dependencies";
 import type { Ledger } from "./outcomes/ledger";
 import type { PhaseTwo } from "./phase-two";
 import { findBranch, type RegisterRequest, transactionIdOf, type VoteRequest } from "./requests";
 import { attachedByAnother, type Roster } from "./roster";
+import { TimerWheel } from "./timer-wheel";
 import {
   type AbortCause,
   addBranch,
@@ -18,7 +19,6 @@ import {
   type Participant,
   type Transaction,
 } from "./transaction";
-import type { ProtocolDependencies } from "./dependencies";
 
 const DEFAULT_TIMEOUT_MS = 30_000;
 

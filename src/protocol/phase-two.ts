@@ -1,12 +1,13 @@
 import { invariant, Refusal } from "../refusal";
 import { quote, truncate } from "../text";
-import { TimerWheel } from "./timer-wheel";
 import { CommitDelivery } from "./delivery/commits";
-import type { Ledger } from "./outcomes/ledger";
 import type { OwedRollbacks } from "./delivery/owed-rollbacks";
-import { type AcknowledgeRequest, checkName, checkTransactionId, findBranch, transactionIdOf } from "./requests";
 import { RollbackDelivery } from "./delivery/rollbacks";
+import { notesUnder, type ProtocolDependencies } from "./dependencies";
+import type { Ledger } from "./outcomes/ledger";
+import { type AcknowledgeRequest, checkName, checkTransactionId, findBranch, transactionIdOf } from "./requests";
 import { canFinish, type Roster } from "./roster";
+import { TimerWheel } from "./timer-wheel";
 import {
   addBranch,
   type Branch,
@@ -18,7 +19,6 @@ import {
   type Transaction,
   type Waiter,
 } from "./transaction";
-import { notesUnder, type ProtocolDependencies } from "./dependencies";
 
 /** How long an aborted transaction waits for its rollbacks, so that its caller usually finds the locks free. */
 export const ROLLBACK_WAIT_MS = 5000;

@@ -1,7 +1,9 @@
 import { type BranchName, DEFAULT_APPLY_WAIT_MS } from "../outcome";
 import { Refusal } from "../refusal";
-import { Ledger } from "./outcomes/ledger";
 import { OwedRollbacks } from "./delivery/owed-rollbacks";
+import type { ProtocolDependencies } from "./dependencies";
+import { Ledger } from "./outcomes/ledger";
+import { UnknownBranches } from "./outcomes/unknown-branches";
 import { PhaseOne, type Registration } from "./phase-one";
 import { PhaseTwo, ROLLBACK_WAIT_MS } from "./phase-two";
 import { Repairs } from "./repairs";
@@ -24,8 +26,6 @@ import {
   isUndecided,
   type Participant,
 } from "./transaction";
-import { UnknownBranches } from "./outcomes/unknown-branches";
-import type { ProtocolDependencies } from "./dependencies";
 
 type Reply = (answer: Answer) => void;
 

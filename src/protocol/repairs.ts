@@ -1,13 +1,13 @@
 import { Refusal } from "../refusal";
 import { quote } from "../text";
-import type { Resolution } from "./outcomes/outcome-history";
-import type { Ledger } from "./outcomes/ledger";
 import type { OwedRollbacks } from "./delivery/owed-rollbacks";
+import type { Ledger } from "./outcomes/ledger";
+import type { Resolution } from "./outcomes/outcome-history";
+import type { UnknownBranches } from "./outcomes/unknown-branches";
 import type { PhaseOne } from "./phase-one";
 import type { PhaseTwo } from "./phase-two";
 import { checkTransactionId, transactionIdIn } from "./requests";
 import { type Branch, type Heuristic, isUndecided, isUnfinished } from "./transaction";
-import type { UnknownBranches } from "./outcomes/unknown-branches";
 
 /** What an operator can do to a transaction, named by its id or a branch's. Each is harmless to repeat. */
 export class Repairs {

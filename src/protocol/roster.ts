@@ -1,6 +1,7 @@
 import { Refusal } from "../refusal";
 import type { SharedLimit } from "../shared-limit";
 import { quote } from "../text";
+import { type ProtocolDependencies, sharedByClients } from "./dependencies";
 import { type AttachRequest, checkName } from "./requests";
 import {
   type Branch,
@@ -11,7 +12,6 @@ import {
   type Participant,
   type Transaction,
 } from "./transaction";
-import { sharedByClients, type ProtocolDependencies } from "./dependencies";
 
 const NOBODY: ReadonlyMap<string, Participant> = new Map();
 

@@ -1,13 +1,13 @@
-import { requireServable } from "../log/writer/epoch-start";
 import { LogError } from "../log/errors";
 import { requireLogId, warnOfNewLog } from "../log/expected-log";
 import { decodeCopyState, decodeHead } from "../log/format/head";
 import type { LogStore, StoreState } from "../log/store";
-import type { ReplicationDependencies } from "./dependencies";
+import { requireServable } from "../log/writer/epoch-start";
 import { detailsOf } from "./copy-details";
-import { StandbyRole, takeoverOf } from "./standby/standby-role";
-import { InactiveCopy } from "./standby/inactive-copy";
+import type { ReplicationDependencies } from "./dependencies";
 import { PrimaryRole } from "./primary/primary-role";
+import { InactiveCopy } from "./standby/inactive-copy";
+import { StandbyRole, takeoverOf } from "./standby/standby-role";
 
 /** Opens the store, and takes the role that the copy in it calls for. If it rejects, it has left nothing open. */
 export async function openRole(

@@ -4,13 +4,13 @@ import type { Status } from "../rpc/messages";
 import type { Link, LinkListener } from "../rpc/transport";
 import { within } from "../runtime";
 import { toError } from "../text";
-import type { ReplicationDependencies } from "./dependencies";
 import { detailsOf } from "./copy-details";
+import type { ReplicationDependencies } from "./dependencies";
 import { openRole } from "./open-role";
-import { StandbyRole, type PromoteOptions, takeoverOf } from "./standby/standby-role";
 import { acceptStandby, type StandbyPeer } from "./peer";
 import { type Detached, PrimaryRole } from "./primary/primary-role";
 import { SerialQueue } from "./serial-queue";
+import { type PromoteOptions, StandbyRole, takeoverOf } from "./standby/standby-role";
 import { checkGreeting, replicationRefusal, type StandbyMessage__Output, type TookOver } from "./wire";
 
 export const DEFAULT_MIGRATION_DRAIN_MS = 5000;

@@ -1,7 +1,7 @@
 import { Refusal, type RefusalCode } from "../refusal";
 import { parseAddress } from "../rpc/address";
-import { loadProtos } from "../rpc/definitions";
 import { type CallStatus, callStatusOf } from "../rpc/call-status";
+import { loadProtos } from "../rpc/definitions";
 import type { FailoverDefinition } from "../rpc/generated/unanim/v1/Failover";
 import type { LogPosition__Output } from "../rpc/generated/unanim/v1/LogPosition";
 import type { ReplicationDefinition } from "../rpc/generated/unanim/v1/Replication";

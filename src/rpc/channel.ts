@@ -17,9 +17,9 @@ import { messageOf } from "../text";
 import { formatAddress, isLoopback, parseAddress } from "./address";
 import { dateProblem } from "./credentials/certificate-text";
 import { ContentCache } from "./credentials/content-cache";
-import { blameCertificate } from "./dial-failure";
 import { joinPem, keyPair, NotPemError, parseCertificates, parsePrivateKey } from "./credentials/tls-material";
 import { parseToken } from "./credentials/token";
+import { blameCertificate } from "./dial-failure";
 
 export interface TlsOptions {
   /** The authorities to trust, as PEM. The default is Node's own list. */

@@ -1,7 +1,7 @@
 import { status } from "@grpc/grpc-js";
+import { type CallStatus, callStatusOf } from "./call-status";
 import { callOnce, type ClientSecurity, openChannel } from "./channel";
 import { coordinatorService, undecoded } from "./definitions";
-import { type CallStatus, callStatusOf } from "./call-status";
 import type { Status__Output } from "./messages";
 
 /** One end of a two-way stream of whole messages, which arrive in order or not at all. */

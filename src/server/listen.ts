@@ -4,8 +4,8 @@ import { Server as TlsServer } from "node:tls";
 import type { Logger } from "pino";
 import { type Address, formatAddress } from "../rpc/address";
 import { messageOf } from "../text";
-import type { Security } from "./security/security";
 import { fingerprintsIn } from "./security/files";
+import type { Security } from "./security/security";
 
 export const HANDSHAKE_TIMEOUT_MS = 10_000;
 

@@ -6,21 +6,21 @@ import { type Address, formatAddress, isWildcard, parseAddress } from "../rpc/ad
 import type { Status } from "../rpc/messages";
 import { systemRuntime } from "../runtime";
 import { addAdminService } from "./admin/admin-service";
-import { watchCallers } from "./security/callers";
+import { addLogAdminService } from "./admin/log-admin-service";
 import { addCoordinatorService } from "./grpc/coordinator-service";
 import type { ExchangeSession } from "./grpc/exchange-session";
 import { GrpcServer } from "./grpc/grpc-server";
+import { SessionTable } from "./grpc/session-table";
+import { addStandardServices } from "./grpc/standard-services";
 import { Readiness } from "./health/readiness";
 import { startHttpServer } from "./http/http-server";
 import { Lifetime } from "./lifetime";
 import { Activity } from "./metrics/activity";
-import { addLogAdminService } from "./admin/log-admin-service";
 import { chooseMode } from "./modes/choose";
 import type { CoordinatorOptions } from "./options/options";
 import { readOptions } from "./options/read-options";
+import { watchCallers } from "./security/callers";
 import { Security } from "./security/security";
-import { SessionTable } from "./grpc/session-table";
-import { addStandardServices } from "./grpc/standard-services";
 import { describeServer } from "./status";
 
 export const DEFAULT_DRAIN_MS = 5000;

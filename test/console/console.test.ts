@@ -1,7 +1,7 @@
-import { inProcess } from "../support/coordinator";
-import { eventually } from "../support/until";
 import { describeWithBrowser } from "../support/browser";
 import { caller } from "../support/caller";
+import { inProcess } from "../support/coordinator";
+import { eventually } from "../support/until";
 
 const MARKUP = '<img src=x onerror="document.title=1"></script>';
 

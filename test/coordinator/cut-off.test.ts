@@ -1,9 +1,9 @@
 import { once } from "node:events";
 import { type AddressInfo, connect, createServer } from "node:net";
 import { onTestEnd } from "../support/cleanup";
+import { application, following, join, leaderAmong, outcomeAt, statusAt, unavailable } from "../support/cluster";
 import { proxyTo, usePostgres } from "../support/databases";
 import { eventually, gate, until } from "../support/until";
-import { application, following, join, leaderAmong, outcomeAt, statusAt, unavailable } from "../support/cluster";
 
 const postgres = usePostgres();
 const SYNC_MESSAGE = Buffer.from("S\0\0\0\x04");

@@ -1,8 +1,8 @@
 import { startPostgres } from "../../scripts/rig/postgres";
 import { onTestEnd } from "../support/cleanup";
+import { application, following, join, leaderAmong, member, outcomeAt, statusAt } from "../support/cluster";
 import { proxyTo } from "../support/databases";
 import { eventually, until } from "../support/until";
-import { application, following, join, leaderAmong, member, outcomeAt, statusAt } from "../support/cluster";
 
 /** The proxy plays the address that follows the database's primary. */
 async function replicatedDatabase(synchronous, settings = {}) {

@@ -1,6 +1,4 @@
 import { callStatusOf } from "../../src/rpc/call-status";
-import { usePostgres } from "../support/databases";
-import { eventually, gate, until } from "../support/until";
 import {
   application,
   following,
@@ -12,6 +10,8 @@ import {
   statusAt,
   unavailable,
 } from "../support/cluster";
+import { usePostgres } from "../support/databases";
+import { eventually, gate, until } from "../support/until";
 
 const postgres = usePostgres();
 

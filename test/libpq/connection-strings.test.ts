@@ -12,10 +12,10 @@ import { PostgresUrl } from "../../src/libpq/postgres-url";
 import { hideConnectionStrings } from "../../src/text";
 import { authority, describeWithOpenssl, fileWith } from "../support/certificates";
 import { onTestEnd, temporaryDirectory } from "../support/cleanup";
+import { application, join as joinCluster } from "../support/cluster";
 import { unanim } from "../support/coordinator";
 import { describeNeeding } from "../support/programs";
 import { until } from "../support/until";
-import { application, join as joinCluster } from "../support/cluster";
 
 const SECRET = "s3cr3t";
 const ODD_PASSWORD = "a b+c?d#e:f'g\\h";

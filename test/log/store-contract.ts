@@ -1,8 +1,8 @@
 import { BatchBuilder } from "../../src/log/format/batch";
 import { readPages, withView } from "../../src/log/format/contents";
-import { startEpoch } from "../../src/log/writer/epoch-start";
 import { openRow, RowKind } from "../../src/log/format/rows";
 import type { LogStore } from "../../src/log/store";
+import { startEpoch } from "../../src/log/writer/epoch-start";
 import { systemRuntime } from "../../src/runtime";
 import { onTestEnd } from "../support/cleanup";
 import { fillLog, openLog, refusal, textsIn } from "./entries";

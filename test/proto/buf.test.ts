@@ -4,8 +4,8 @@ import { findGrpcTool } from "../../scripts/rig/grpc-tools";
 import { packagePath } from "../../src/package-root";
 import { temporaryDirectory } from "../support/cleanup";
 import { inProcess } from "../support/coordinator";
-import { describeNeeding } from "../support/programs";
 import { run } from "../support/grpc-tools";
+import { describeNeeding } from "../support/programs";
 
 const buf = findGrpcTool("buf");
 const LINT = ["lint"];

@@ -1,10 +1,10 @@
 import { type Limits, resolveLimits } from "../../src/limits";
-import { PROTOCOL_TICK_MS } from "../../src/protocol/timer-wheel";
+import type { KnownEpoch } from "../../src/protocol/dependencies";
 import { formatBranchId, resourceTag } from "../../src/protocol/ids/format";
 import { Protocol } from "../../src/protocol/protocol";
 import type { AcknowledgeRequest } from "../../src/protocol/requests";
+import { PROTOCOL_TICK_MS } from "../../src/protocol/timer-wheel";
 import type { Answer, Caller, Decision, Vote } from "../../src/protocol/transaction";
-import type { KnownEpoch } from "../../src/protocol/dependencies";
 import { Refusal } from "../../src/refusal";
 import type { Callers } from "../../src/shared-limit";
 

@@ -6,9 +6,9 @@ import { until } from "../support/until";
 import {
   bankOn,
   detach,
-  pairWithVictim,
   outcomeAt,
   pairInProcess,
+  pairWithVictim,
   promote,
   resetWire,
   statusOf,

@@ -13,8 +13,8 @@ import {
   pairWithVictim,
   promote,
   resetWire,
-  untilAlone,
   statusOf,
+  untilAlone,
   untilLevel,
   untilStatus,
 } from "./pair";

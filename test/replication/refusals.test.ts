@@ -15,10 +15,10 @@ import { inProcess, serve, unanim } from "../support/coordinator";
 import {
   bankOn,
   detach,
-  pairWithVictim,
   migrate,
   outcomeAt,
   pairInProcess,
+  pairWithVictim,
   promote,
   statusOf,
   untilAlone,

@@ -6,11 +6,11 @@ import { join } from "node:path";
 import { createInterface } from "node:readline";
 import { UNANIM_COMMAND } from "../../scripts/rig/coordinator";
 import { freePort } from "../../scripts/rig/ports";
+import { caller } from "../support/caller";
 import { onTestEnd, temporaryDirectory } from "../support/cleanup";
+import { get, scrape } from "../support/http";
 import { describeNeeding } from "../support/programs";
 import { until } from "../support/until";
-import { caller } from "../support/caller";
-import { get, scrape } from "../support/http";
 
 async function serveWithOutput(stdout) {
   const [address, http] = [`127.0.0.1:${await freePort()}`, `127.0.0.1:${await freePort()}`];

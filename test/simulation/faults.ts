@@ -1,13 +1,13 @@
 import { isUndecided } from "../../src/protocol/transaction";
 import type { MemoryDisk } from "../support/memory-store";
 import type { Application } from "./actors/application";
-import type { Deployment, Faults } from "./deployments/deployment";
-import { backUp } from "./world/disk";
-import type { Host } from "./world/host";
 import { restoreFrom } from "./actors/operator";
-import { Process } from "./world/process";
+import type { Deployment, Faults } from "./deployments/deployment";
 import { EXCHANGE } from "./deployments/server";
 import type { Setting } from "./setting";
+import { backUp } from "./world/disk";
+import type { Host } from "./world/host";
+import { Process } from "./world/process";
 
 const DAY_MS = 86_400_000;
 

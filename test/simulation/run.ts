@@ -1,7 +1,10 @@
 import { Application } from "./actors/application";
+import { Stray } from "./actors/stray";
 import { LivenessChecker } from "./checks/liveness";
 import { cluster } from "./deployments/cluster";
 import type { Deployment } from "./deployments/deployment";
+import { single } from "./deployments/local";
+import { StandbyPair } from "./deployments/standby";
 import { closedAfterMove } from "./drills/closed-after-move";
 import { deletedLog } from "./drills/deleted-log";
 import { detachTwice } from "./drills/detach-twice";
@@ -11,15 +14,12 @@ import { greedyCaller } from "./drills/greedy-caller";
 import { idleCheckpoint } from "./drills/idle-checkpoint";
 import { LOG_DRILLS } from "./drills/logs";
 import { owedRollback } from "./drills/owed-rollback";
-import { SESSION_DRILLS } from "./drills/sessions/index";
 import { probedLog } from "./drills/probed-log";
+import { SESSION_DRILLS } from "./drills/sessions/index";
 import { slowOrder } from "./drills/slow-order";
 import { twoLeaders } from "./drills/two-leaders";
-import { single } from "./deployments/local";
 import { Setting } from "./setting";
-import { StandbyPair } from "./deployments/standby";
 import { storm } from "./storm";
-import { Stray } from "./actors/stray";
 import type { World } from "./world/world";
 
 const DEPLOYMENTS = { single, standby: (setting: Setting) => new StandbyPair(setting), cluster };

@@ -1,9 +1,9 @@
 import { type Limits, resolveLimits } from "../../src/limits";
 import type { Identity } from "../../src/server/security/identity";
 import { Credentials } from "./actors/credentials";
+import { SafetyChecker } from "./checks/safety";
 import { Database } from "./world/database";
 import { Network } from "./world/network";
-import { SafetyChecker } from "./checks/safety";
 import type { World } from "./world/world";
 
 /** The longest that a pause, a partition or an outage lasts. */

@@ -1,11 +1,11 @@
 import { freePort } from "../../scripts/rig/ports";
 import { postgres } from "../../src/adapters/postgres/index";
 import { describeWithBrowser } from "../support/browser";
-import { scrape } from "../support/http";
 import { authority, describeWithOpenssl, fileWith } from "../support/certificates";
 import { clientOf } from "../support/client";
 import { serve, unanim } from "../support/coordinator";
 import { usePostgres } from "../support/databases";
+import { scrape } from "../support/http";
 import { eventually } from "../support/until";
 
 const TOKEN = "console-token-0123456789";

@@ -4,10 +4,10 @@ import { UnanimError } from "../../client/errors";
 import type { Resource } from "../../client/resource";
 import { type AdapterOptions, settingsFrom } from "../options";
 import { SqlResource } from "../sql-resource";
-import { directMysqlConfig, type PoolInternals } from "./connection/address";
-import { MYSQL_DEFAULTS } from "./checks/setup";
-import { openMysqlDatabase } from "./database";
 import { mysqlRules } from "./branch/statements";
+import { MYSQL_DEFAULTS } from "./checks/setup";
+import { directMysqlConfig, type PoolInternals } from "./connection/address";
+import { openMysqlDatabase } from "./database";
 
 export type { IsolationLevel } from "../options";
 

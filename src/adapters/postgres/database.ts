@@ -5,15 +5,15 @@ import { ControlPool } from "../control-pool";
 import { closingOnFailure, type Database } from "../database";
 import { type Finding, refuseIfUnsafe, sentencesOf, warning } from "../findings";
 import type { AdapterSettings } from "../options";
+import { listRunning, terminateBackend } from "./branch/running";
+import { PostgresSession } from "./branch/session";
+import { inspectDatabase, type Inspection, inspectPool } from "./checks/setup";
 import { configOf, dialPostgres } from "./connection/address";
 import { assertPrimary, bootColumn, IDENTITY } from "./connection/backend";
-import { inspectDatabase, type Inspection, inspectPool } from "./checks/setup";
 import { PostgresConnection } from "./connection/connection";
 import { PostgresDialler } from "./connection/dialler";
 import { finishPostgresBranch } from "./phase-two/finish";
 import { Receipts, widenXid } from "./phase-two/receipt";
-import { listRunning, terminateBackend } from "./branch/running";
-import { PostgresSession } from "./branch/session";
 import { Sightings } from "./phase-two/sightings";
 
 /** A pooler whose backends all wait for a prepared branch must not keep the service from starting and finishing it. */

@@ -3,9 +3,9 @@ import { UnanimError } from "../../client/errors";
 import type { Resource } from "../../client/resource";
 import { type AdapterOptions, DEFAULTS, settingsFrom } from "../options";
 import { SqlResource } from "../sql-resource";
+import { postgresRules } from "./branch/statements";
 import { directPostgresConfig } from "./connection/address";
 import { openPostgresDatabase } from "./database";
-import { postgresRules } from "./branch/statements";
 
 export type { IsolationLevel } from "../options";
 export type PostgresOptions = AdapterOptions<PoolConfig>;

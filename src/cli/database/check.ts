@@ -1,10 +1,10 @@
 import { Command, Option } from "commander";
 import { UnanimError } from "../../client/errors";
 import { messageOf, unquote } from "../../text";
-import { type CheckFlags, databaseAt } from "./check-target";
 import { CommandFailure } from "../failure";
 import { flag, withExamples } from "../input/flags";
 import { print, table } from "../output";
+import { type CheckFlags, databaseAt } from "./check-target";
 
 /** PostgreSQL's codes for a refused login or database, and MySQL's. */
 const DENIED = /^(28\w{3}|42501|ER_(DB)?ACCESS_DENIED\w*|ER_HOST_NOT_PRIVILEGED|ER_ACCOUNT_HAS_BEEN_LOCKED)$/;

@@ -1,8 +1,8 @@
 import type { Argument, Command, Option } from "commander";
 import { readPath } from "../../input/paths";
 import { CommandFailure } from "../failure";
-import { namesPath } from "./flags";
 import { printWarning } from "../output";
+import { namesPath } from "./flags";
 import { cleanVariables, misspeltVariables } from "./variables";
 
 /** Gives every command the same reading of variables, paths and choices, so that a new flag cannot miss it. */

@@ -1,13 +1,13 @@
 import { type Command, Option } from "commander";
-import { writeBackup } from "../../log/maintenance/backup";
 import { type BackupOptions, type BackupProgress, type LogInfo, LogReader } from "../../log/index";
+import { writeBackup } from "../../log/maintenance/backup";
 import { openChannel } from "../../rpc/channel";
 import { logAdminService, type ReceivedBackupPart } from "../../rpc/log-admin";
-import { forDirectoriesOnly } from "./directories-only";
 import { CommandFailure } from "../failure";
 import { withExamples } from "../input/flags";
 import { print } from "../output";
 import { remoteCommand, remoteFailure, type RemoteFlags, securityOf, withOwner } from "../remote/call";
+import { forDirectoriesOnly } from "./directories-only";
 
 const SILENCE_MS = 60_000;
 

@@ -1,9 +1,9 @@
 import { type Command, Option } from "commander";
 import { logAdminService } from "../../rpc/log-admin";
-import { forDirectoriesOnly } from "./directories-only";
 import { withExamples } from "../input/flags";
 import { print } from "../output";
 import { callOwner, remoteCommand, type RemoteFlags } from "../remote/call";
+import { forDirectoriesOnly } from "./directories-only";
 
 const CHECKPOINT_TIMEOUT_MS = 300_000;
 

@@ -5,8 +5,8 @@ import { openLogAt } from "../../log/location";
 import type { Decision } from "../../protocol/transaction";
 import { quote } from "../../text";
 import { wholeNumber, withExamples } from "../input/flags";
-import { keyFileFlag, keyOf, logCommand, type LogFlags } from "./log-flags";
 import { print } from "../output";
+import { keyFileFlag, keyOf, logCommand, type LogFlags } from "./log-flags";
 
 interface DumpFlags extends LogFlags {
   readonly from?: number;

@@ -1,11 +1,11 @@
 import { type Command, InvalidArgumentError, Option } from "commander";
 import { DEFAULT_THAW_AFTER_MS, LONGEST_FREEZE_MS } from "../../log/writer/freezer";
 import { logAdminService } from "../../rpc/log-admin";
-import { forDirectoriesOnly } from "./directories-only";
 import { duration, formatDuration } from "../input/duration";
 import { withExamples } from "../input/flags";
 import { print } from "../output";
 import { callAt, onlyAddress, remoteCommand, type RemoteFlags } from "../remote/call";
+import { forDirectoriesOnly } from "./directories-only";
 
 /** The server gives up by itself at the time of the thaw, and its answer says more than a time-out would. */
 const ANSWER_MARGIN_MS = 10_000;

@@ -2,8 +2,8 @@ import type { Command } from "commander";
 import type { Epoch, LogInfo } from "../../log/index";
 import { inspectLog } from "../../log/inspection";
 import { withExamples } from "../input/flags";
-import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
 import { print, table } from "../output";
+import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
 
 const SHOWN_EPOCHS = 10;
 

@@ -1,9 +1,9 @@
 import { type Command, Option } from "commander";
 import { markIncomplete, markStoreIncomplete } from "../../log/maintenance/mark-incomplete";
 import { durableWithoutFsyncFlag, positiveNumber, withExamples } from "../input/flags";
-import { logCommand, type LogFlags, withLog } from "./log-flags";
-import { incompleteLines } from "./info";
 import { print } from "../output";
+import { incompleteLines } from "./info";
+import { logCommand, type LogFlags, withLog } from "./log-flags";
 
 export function logMarkIncompleteCommand(): Command {
   const command = logCommand("mark-incomplete")

@@ -1,8 +1,8 @@
 import { Command, Option } from "commander";
 import { pruneArchive } from "../../log/index";
-import { forDirectoriesOnly } from "./directories-only";
 import { flag, withExamples } from "../input/flags";
 import { print } from "../output";
+import { forDirectoriesOnly } from "./directories-only";
 
 export function logPruneCommand(): Command {
   const command = forDirectoriesOnly(new Command("prune"))

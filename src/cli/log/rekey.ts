@@ -3,8 +3,8 @@ import { readKeyFile, rekeyLog } from "../../log/index";
 import { rekeyStore } from "../../log/maintenance/rekey";
 import { CommandFailure } from "../failure";
 import { durableWithoutFsyncFlag, withExamples } from "../input/flags";
-import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
 import { print } from "../output";
+import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
 
 interface RekeyFlags extends LogFlags {
   readonly newKeyFile?: string;

@@ -1,12 +1,12 @@
 import { statSync } from "node:fs";
 import { Command, Option } from "commander";
 import { restoreLog, type RestoreReport } from "../../log/index";
-import { addDialFlags, type DialFlags } from "../remote/dial-flags";
-import { forDirectoriesOnly } from "./directories-only";
 import { CommandFailure } from "../failure";
 import { flag, positiveNumber, withExamples } from "../input/flags";
-import { incompleteLines } from "./info";
 import { print } from "../output";
+import { addDialFlags, type DialFlags } from "../remote/dial-flags";
+import { forDirectoriesOnly } from "./directories-only";
+import { incompleteLines } from "./info";
 import { checkSuccessor } from "./successor-check";
 
 interface RestoreFlags extends DialFlags {

@@ -4,8 +4,8 @@ import { successorMayLive } from "../../log/maintenance/retired-copy";
 import { parseAddress } from "../../rpc/address";
 import { grpcTransport } from "../../rpc/transport";
 import { messageOf } from "../../text";
-import { type DialFlags, dialSecurity } from "../remote/dial-flags";
 import { CommandFailure } from "../failure";
+import { type DialFlags, dialSecurity } from "../remote/dial-flags";
 
 const TIMEOUT_MS = 3000;
 

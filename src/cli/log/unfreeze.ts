@@ -1,10 +1,10 @@
 import type { Command } from "commander";
 import { logAdminService } from "../../rpc/log-admin";
-import { forDirectoriesOnly } from "./directories-only";
 import { CommandFailure } from "../failure";
 import { withExamples } from "../input/flags";
 import { print } from "../output";
 import { callAt, onlyAddress, remoteCommand, type RemoteFlags } from "../remote/call";
+import { forDirectoriesOnly } from "./directories-only";
 
 export function unfreezeCommand(): Command {
   const command = forDirectoriesOnly(remoteCommand("unfreeze"))

@@ -1,8 +1,8 @@
 import type { Command } from "commander";
 import { inspectLog } from "../../log/inspection";
 import { withExamples } from "../input/flags";
-import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
 import { print } from "../output";
+import { keyFileFlag, keyOf, logCommand, type LogFlags, withLog } from "./log-flags";
 
 export function logVerifyCommand(): Command {
   const command = logCommand("verify")

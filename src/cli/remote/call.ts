@@ -2,12 +2,12 @@ import { status } from "@grpc/grpc-js";
 import { Command, Option } from "commander";
 import { Refusal } from "../../refusal";
 import { DEFAULT_ADDRESS, wantsTls } from "../../rpc/address";
+import { callStatusOf } from "../../rpc/call-status";
 import { callOnce, type ClientSecurity, type UnaryMethod } from "../../rpc/channel";
 import { coordinatorService } from "../../rpc/definitions";
-import { callStatusOf } from "../../rpc/call-status";
-import { addDialFlags, type DialFlags, dialSecurity } from "./dial-flags";
 import { CommandFailure, type EXIT } from "../failure";
 import { addressList, flag } from "../input/flags";
+import { addDialFlags, type DialFlags, dialSecurity } from "./dial-flags";
 import { OwnerSearch, SEARCH_MS } from "./owner-search";
 
 const CALL_TIMEOUT_MS = 10_000;

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { status, type StatusObject } from "@grpc/grpc-js";
-import { progressOf } from "../../rpc/dial-failure";
 import { callStatusOf } from "../../rpc/call-status";
+import { progressOf } from "../../rpc/dial-failure";
 import { systemRuntime, within } from "../../runtime";
 import { CommandFailure } from "../failure";
 

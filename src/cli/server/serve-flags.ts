@@ -7,7 +7,6 @@ import { DEFAULT_LEASE_MS } from "../../server/modes/cluster";
 import type { CoordinatorOptions } from "../../server/options/options";
 import { SERVER_OPTIONS } from "../../server/options/read-options";
 import { DEFAULT_DRAIN_MS } from "../../server/start";
-import { addDialFlags, type DialFlags, dialSecurity } from "../remote/dial-flags";
 import { durationOrMilliseconds } from "../input/duration";
 import {
   checkedBy,
@@ -19,6 +18,7 @@ import {
   wholeNumber,
 } from "../input/flags";
 import { size } from "../input/size";
+import { addDialFlags, type DialFlags, dialSecurity } from "../remote/dial-flags";
 
 const LOG_LEVELS = ["trace", "debug", "info", "warn", "error", "fatal", "silent"];
 const LIMIT_NAMES = Object.keys(LIMITS) as LimitName[];

@@ -3,17 +3,17 @@ import type { CallStatus } from "../../rpc/call-status";
 import type { Command__Output, Operation, Result__Output } from "../../rpc/messages";
 import type { Transport } from "../../rpc/transport";
 import { every, pollUntil, type Timer } from "../../runtime";
-import { AddressBook } from "./address-book";
-import { runWithId } from "../propagation/ambient";
 import { BusyMap } from "../busy-map";
-import { DialProblems } from "./dial-problems";
 import { UnanimError } from "../errors";
-import { ExpectedLog } from "./expected-log";
 import { closedError, fromGrpc } from "../failures";
+import { runWithId } from "../propagation/ambient";
+import type { ClientSettings } from "../settings";
+import { AddressBook } from "./address-book";
+import { DialProblems } from "./dial-problems";
+import { ExpectedLog } from "./expected-log";
 import { Pacer } from "./pacer";
 import { ClientSession } from "./session";
-import type { ClientSettings } from "../settings";
-import { type Handshake, LAST_CALL_ID, Stream, CLIENT_TICK_MS } from "./stream";
+import { CLIENT_TICK_MS, type Handshake, LAST_CALL_ID, Stream } from "./stream";
 
 /** The usual back-off would sleep through the end of a session's grace. */
 const LONGEST_PAUSE_IN_GRACE_MS = 100;

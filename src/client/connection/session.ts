@@ -1,12 +1,12 @@
 import { status } from "@grpc/grpc-js";
-import { coordinatorService } from "../../rpc/definitions";
 import type { CallStatus } from "../../rpc/call-status";
+import { coordinatorService } from "../../rpc/definitions";
 import type { Operation, Results__Output, SessionRequest } from "../../rpc/messages";
 import { Outbox } from "../../rpc/outbox";
-import { SEQUENCE_NUMBERS_BYTES, ResumableLink } from "../../rpc/resumable-link";
+import { ResumableLink, SEQUENCE_NUMBERS_BYTES } from "../../rpc/resumable-link";
 import type { Link } from "../../rpc/transport";
 import type { Runtime } from "../../runtime";
-import { type Handshake, CLIENT_TICK_MS } from "./stream";
+import { CLIENT_TICK_MS, type Handshake } from "./stream";
 
 const MAX_QUEUED_BYTES = 64 * 1024 * 1024;
 const MAX_KEPT_BYTES = 16 * 1024 * 1024;

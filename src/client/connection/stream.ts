@@ -1,6 +1,6 @@
 import { status } from "@grpc/grpc-js";
-import { coordinatorService } from "../../rpc/definitions";
 import { type CallStatus, callStatusOf } from "../../rpc/call-status";
+import { coordinatorService } from "../../rpc/definitions";
 import type { Results__Output, SessionReply__Output, SessionRequest, Welcome__Output } from "../../rpc/messages";
 import type { Link, Transport } from "../../rpc/transport";
 import type { Runtime } from "../../runtime";

@@ -3,16 +3,16 @@ import { outcomes } from "../../rpc/enums";
 import type { Operation, OutcomeReply__Output } from "../../rpc/messages";
 import { sleep, within } from "../../runtime";
 import { messageOf } from "../../text";
-import { runWork } from "../propagation/ambient";
 import type { CommitOptions, CommitResult, Transaction, Work } from "../api";
 import type { Connection } from "../connection/connection";
 import { OutcomeUnknownError, TransactionAbortedError } from "../errors";
 import { abortedError, DEADLINE_SLACK_MS, reasonOf } from "../failures";
 import { GracePeriod } from "../grace-period";
-import type { OpenTransactions } from "./open-transactions";
 import { COMMIT_OPTIONS } from "../option-names";
-import { checkDuration, type ClientSettings } from "../settings";
+import { runWork } from "../propagation/ambient";
 import { traced } from "../propagation/tracing";
+import { checkDuration, type ClientSettings } from "../settings";
+import type { OpenTransactions } from "./open-transactions";
 
 const ASK_AGAIN_MS = 50;
 /** With the time that it takes to notice a deadline, this stays under the 5 s that an abort may take, on a busy machine too. */

@@ -6,12 +6,12 @@ import type { BusyMap } from "../busy-map";
 import type { Connection } from "../connection/connection";
 import { TransactionAbortedError, UnanimError } from "../errors";
 import { abortedError, codeOf, DEADLINE_SLACK_MS, reasonOf } from "../failures";
-import type { ParticipantPhaseTwo } from "./phase-two";
 import { GracePeriod } from "../grace-period";
-import type { NoVotes } from "./no-votes";
+import type { LocalTransaction } from "../initiator/transaction";
 import type { Resource } from "../resource";
 import type { ClientSettings } from "../settings";
-import type { LocalTransaction } from "../initiator/transaction";
+import type { NoVotes } from "./no-votes";
+import type { ParticipantPhaseTwo } from "./phase-two";
 
 /** Shorter than its transaction's, so that the branch's error comes out through the callback. */
 const GRACE_MS = 3000;

@@ -1,12 +1,12 @@
 import { actions, completions } from "../../rpc/enums";
 import type { AcknowledgeRequest } from "../../rpc/messages";
-import { Acknowledgements } from "./acknowledgements";
 import { BusyMap } from "../busy-map";
 import type { Connection } from "../connection/connection";
 import { HeuristicError } from "../errors";
 import { codeOf, reasonOf } from "../failures";
 import type { Resource } from "../resource";
 import type { ClientSettings } from "../settings";
+import { Acknowledgements } from "./acknowledgements";
 
 type Action = "commit" | "rollback";
 type Completion = Parameters<typeof completions.toWire>[0];

@@ -1,7 +1,7 @@
 import { parseBranchId } from "../../protocol/ids/format";
 import { outcomes } from "../../rpc/enums";
-import type { BranchDependencies } from "./branch";
 import { codeOf } from "../failures";
+import type { BranchDependencies } from "./branch";
 
 const QUESTIONS_AT_ONCE = 500;
 

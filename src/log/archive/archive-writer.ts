@@ -1,13 +1,13 @@
 import type { BigIntStats } from "node:fs";
 import { type FileHandle, open, rename, rm } from "node:fs/promises";
 import { join } from "node:path";
+import { asLogError, fenced, isLogError, LogError } from "../errors";
+import { createDirectory, resolveDirectory, syncDirectoryAsync } from "../files/directories";
+import { giveToDirectoryOwner } from "../files/permissions";
+import { IDLE_CHECK_MS, statHeldFile, tamperedWith } from "../files/tampering";
 import type { Batch } from "../format/batch";
 import { readPages, withView } from "../format/contents";
-import { createDirectory, resolveDirectory, syncDirectoryAsync } from "../files/directories";
-import { asLogError, fenced, isLogError, LogError } from "../errors";
-import { giveToDirectoryOwner } from "../files/permissions";
 import { type Head, sameBytes } from "../format/head";
-import { IDLE_CHECK_MS, statHeldFile, tamperedWith } from "../files/tampering";
 import { Replica } from "../replica";
 import type { BatchSink } from "../sinks";
 import { holdsLog, LOCK_FILE } from "../sqlite/files";

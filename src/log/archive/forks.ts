@@ -2,8 +2,8 @@
 // The decisions on the abandoned branch are then in no log. So a writer refuses to fork an archive unasked, and a
 // roll-forward refuses to choose a branch unasked.
 import { LogError } from "../errors";
-import type { CopyState, Head } from "../format/head";
 import { descendsFrom, type Epoch } from "../format/epoch-history";
+import type { CopyState, Head } from "../format/head";
 import type { Replica } from "../replica";
 import { readHeaders, readLastHead, type Segment } from "./segments";
 

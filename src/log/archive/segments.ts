@@ -3,8 +3,8 @@
 import { open, readdir, readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { crc32 } from "node:zlib";
-import { type Batch, decodeBatch } from "../format/batch";
 import { isLogError, LogError } from "../errors";
+import { type Batch, decodeBatch } from "../format/batch";
 import { decodeHead, type Head } from "../format/head";
 
 const MAGIC = Buffer.from("UNAR");

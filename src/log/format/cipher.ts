@@ -2,7 +2,7 @@ import { createCipheriv, createDecipheriv, createHash, createHmac, createSecretK
 import type { Runtime } from "../../runtime";
 import { damaged, LogError } from "../errors";
 import type { Head } from "./head";
-import { POSITION_BYTES, type LogRow, type RowCipher, type RowKind } from "./rows";
+import { type LogRow, POSITION_BYTES, type RowCipher, type RowKind } from "./rows";
 
 export const KEY_BYTES = 32;
 const SALT_BYTES = 16;

@@ -1,9 +1,9 @@
 import { damaged } from "../errors";
-import { decodeHead, type Head } from "./head";
-import { eventOf, EpochHistory } from "./epoch-history";
-import { Notes } from "./notes";
-import { checkRow, openRow, type LogRow, type RowCipher, RowKind, splitPage } from "./rows";
 import type { LogStore, Snapshot, StoreView } from "../store";
+import { EpochHistory, eventOf } from "./epoch-history";
+import { decodeHead, type Head } from "./head";
+import { Notes } from "./notes";
+import { checkRow, type LogRow, openRow, type RowCipher, RowKind, splitPage } from "./rows";
 
 export interface CheckedPage {
   readonly bytes: Uint8Array;

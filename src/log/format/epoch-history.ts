@@ -1,9 +1,9 @@
 // Who has owned the log, and where. These rows are never removed and never encrypted, so a copy can be compared,
 // restored and marked without its key.
-import type { BatchBuilder } from "./batch";
 import { damaged } from "../errors";
+import type { BatchBuilder } from "./batch";
 import { type Head, parseObject } from "./head";
-import { openRow, type LogRow, RowKind } from "./rows";
+import { type LogRow, openRow, RowKind } from "./rows";
 
 /** One period in which one process owned the log. */
 export interface Epoch {

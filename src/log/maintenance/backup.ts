@@ -1,7 +1,6 @@
 import { type Runtime, systemRuntime } from "../../runtime";
-import { readPages } from "../format/contents";
-import { newCopyId } from "../writer/epoch-start";
 import { LogError } from "../errors";
+import { readPages } from "../format/contents";
 import { decodeCopyState, decodeHead } from "../format/head";
 import { inspectLog, type LogInfo } from "../inspection";
 import { BACKUP_OPTIONS } from "../option-names";
@@ -9,6 +8,7 @@ import { Replica } from "../replica";
 import { createLogIn } from "../sqlite/new-log";
 import { withSqliteStore } from "../sqlite/sqlite-store";
 import type { LogStore, Snapshot } from "../store";
+import { newCopyId } from "../writer/epoch-start";
 
 export interface BackupProgress {
   /** Rows are records, bookkeeping and epochs. */

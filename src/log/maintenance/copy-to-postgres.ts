@@ -1,14 +1,14 @@
 // Moves a stopped log into another store in three durable steps: a draft that cannot be served, the source's
 // retirement, and the draft's release. A crash leaves at most one copy that can be served, and a repeat finishes the job.
 import { type Runtime, systemRuntime } from "../../runtime";
+import { LogError } from "../errors";
 import { BatchBuilder } from "../format/batch";
 import { readPages, withView } from "../format/contents";
-import { newCopyId, requireServable } from "../writer/epoch-start";
-import { LogError } from "../errors";
-import { asBuffer, type CopyState, decodeCopyState, decodeHead, encodeChecked } from "../format/head";
 import { addEvent } from "../format/epoch-history";
+import { asBuffer, type CopyState, decodeCopyState, decodeHead, encodeChecked } from "../format/head";
 import { Replica } from "../replica";
 import type { LogStore, StoreState, StoreView } from "../store";
+import { newCopyId, requireServable } from "../writer/epoch-start";
 
 /** With `movedTo`, a server that is started on the source sends its callers there. */
 export async function moveLog(

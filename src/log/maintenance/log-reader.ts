@@ -1,13 +1,13 @@
 import { systemRuntime } from "../../runtime";
-import { type BackupOptions, writeBackup } from "./backup";
+import { noLog } from "../errors";
 import { cipherFor, requireKey } from "../format/cipher";
 import { withView } from "../format/contents";
-import { noLog } from "../errors";
 import { decodeHead, type Head } from "../format/head";
 import { inspectLog, type LogInfo, type LogRecord, type ScanOptions, scanRecords } from "../inspection";
 import { READER_OPTIONS } from "../option-names";
 import { openSqliteStore } from "../sqlite/sqlite-store";
 import type { LogStore } from "../store";
+import { type BackupOptions, writeBackup } from "./backup";
 
 export interface ReaderOptions {
   /** A log, in use or not, or a backup. */

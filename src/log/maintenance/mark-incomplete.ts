@@ -1,12 +1,12 @@
 import { systemRuntime } from "../../runtime";
 import { acceptingLoss } from "../archive/forks";
-import { requireServable, startEpoch } from "../writer/epoch-start";
 import { decodeCopyState } from "../format/head";
 import { inspectLog, type LogInfo } from "../inspection";
 import { MARK_OPTIONS } from "../option-names";
 import { requirePositive } from "../options";
 import { withSqliteStore } from "../sqlite/sqlite-store";
 import type { LogStore, StoreState } from "../store";
+import { requireServable, startEpoch } from "../writer/epoch-start";
 
 export interface MarkIncompleteOptions {
   readonly directory: string;

@@ -1,6 +1,7 @@
 import { rm } from "node:fs/promises";
-import { resolveDirectory } from "../files/directories";
+import { readHeaders } from "../archive/segments";
 import { asLogError, LogError } from "../errors";
+import { resolveDirectory } from "../files/directories";
 import type { Head } from "../format/head";
 import { PRUNE_OPTIONS } from "../option-names";
 import { Replica } from "../replica";
@@ -8,7 +9,6 @@ import { sizeOf } from "../sqlite/files";
 import { isLocked } from "../sqlite/lock";
 import { withSqliteStore } from "../sqlite/sqlite-store";
 import { indexOfBackup } from "./roll-forward";
-import { readHeaders } from "../archive/segments";
 
 export interface PruneOptions {
   readonly archiveDirectory: string;

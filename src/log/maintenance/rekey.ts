@@ -1,18 +1,18 @@
 import { join } from "node:path";
 import { systemRuntime as runtime } from "../../runtime";
+import { LogError } from "../errors";
+import { resolveDirectory } from "../files/directories";
 import { BatchBuilder } from "../format/batch";
 import { cipherFor, keyCheckOf } from "../format/cipher";
 import { Audit, readPages, withView } from "../format/contents";
-import { resolveDirectory } from "../files/directories";
-import { addEpoch, nextEpochOf, requireServable } from "../writer/epoch-start";
-import { LogError } from "../errors";
 import { decodeHead, type Head } from "../format/head";
+import { openRow, PageBuilder } from "../format/rows";
 import { inspectLog, type LogInfo } from "../inspection";
 import { REKEY_OPTIONS } from "../option-names";
-import { openRow, PageBuilder } from "../format/rows";
 import { sizeOf, WAL_FILE } from "../sqlite/files";
 import { withSqliteStore } from "../sqlite/sqlite-store";
 import type { LogStore, StoreView } from "../store";
+import { addEpoch, nextEpochOf, requireServable } from "../writer/epoch-start";
 
 export interface Keys {
   /** The present key, if the log is encrypted. */

@@ -1,17 +1,17 @@
 import { type Runtime, systemRuntime } from "../../runtime";
-import { rollForward, type RollForwardReport } from "./roll-forward";
-import { copyAsBackup } from "./backup";
-import { withView } from "../format/contents";
-import { resolveDirectory } from "../files/directories";
-import { newCopyId, startEpoch } from "../writer/epoch-start";
 import { asLogError, LogError } from "../errors";
+import { resolveDirectory } from "../files/directories";
+import { withView } from "../format/contents";
 import { inspectLog, type LogInfo } from "../inspection";
 import { RESTORE_OPTIONS } from "../option-names";
 import { Replica } from "../replica";
-import { refuseDeposed, successorMayLive } from "./retired-copy";
 import { createLogIn } from "../sqlite/new-log";
 import { withSqliteStore } from "../sqlite/sqlite-store";
 import type { LogStore } from "../store";
+import { newCopyId, startEpoch } from "../writer/epoch-start";
+import { copyAsBackup } from "./backup";
+import { refuseDeposed, successorMayLive } from "./retired-copy";
+import { rollForward, type RollForwardReport } from "./roll-forward";
 
 export interface RestoreOptions {
   /** A backup, or any other copy of a log, such as a disk snapshot. It is only read. */

@@ -1,7 +1,7 @@
 // A retired copy may be restored only once its successor is lost, and only if it holds nothing that was overruled.
 import { LogError } from "../errors";
-import type { CopyState, Head } from "../format/head";
 import type { Epoch } from "../format/epoch-history";
+import type { CopyState, Head } from "../format/head";
 
 /** A primary that was replaced by a promotion may hold decisions that its successor never got, and has aborted. */
 function wasDeposed({ details }: CopyState, head: Head, epochs: readonly Epoch[]): boolean {

@@ -1,7 +1,3 @@
-import { isLogError, LogError } from "../errors";
-import { type CopyState, type Head, sameBytes } from "../format/head";
-import { descendsFrom, type Epoch } from "../format/epoch-history";
-import type { Replica } from "../replica";
 import { type AbandonedBranch, findAbandonedBranches, forkedArchive } from "../archive/forks";
 import {
   damagedSegment,
@@ -11,6 +7,10 @@ import {
   type Segment,
   type SegmentContents,
 } from "../archive/segments";
+import { isLogError, LogError } from "../errors";
+import { descendsFrom, type Epoch } from "../format/epoch-history";
+import { type CopyState, type Head, sameBytes } from "../format/head";
+import type { Replica } from "../replica";
 
 export interface RollForwardReport {
   /** How many batches the log has advanced from the backup. */

@@ -1,7 +1,7 @@
 // A server that is frozen or cut off can hold a row's lock for as long as its session lasts, even within a single
 // statement: the database has run it, and waits for the message that ends it. So its successor ends that session.
 import type { QueryResultRow } from "pg";
-import { type LogConnection, isLockTimeout, type Statement } from "./connection";
+import { isLockTimeout, type LogConnection, type Statement } from "./connection";
 
 const MAX_ATTEMPTS = 5;
 

@@ -1,10 +1,10 @@
 import type { QueryResultRow } from "pg";
-import type { Batch } from "../format/batch";
 import { fenced, LogError } from "../errors";
+import type { Batch } from "../format/batch";
 import { asBuffer } from "../format/head";
 import { PageBuilder, type StoredRow } from "../format/rows";
 import type { LogStore, Space, StoreState, StoreView } from "../store";
-import { LogConnection, type ConnectionOptions, type Statement } from "./connection";
+import { type ConnectionOptions, LogConnection, type Statement } from "./connection";
 import { type Claim, queryEvicting } from "./eviction";
 import * as sql from "./statements";
 

@@ -3,7 +3,7 @@
 import Database from "better-sqlite3";
 import { join } from "node:path";
 import { LogError } from "../errors";
-import { systemErrorCode, createForDirectoryOwner, exists, requireAccess } from "../files/permissions";
+import { createForDirectoryOwner, exists, requireAccess, systemErrorCode } from "../files/permissions";
 import { LOCK_FILE } from "./files";
 
 /** Long enough to sit out another process's `isLocked`. */

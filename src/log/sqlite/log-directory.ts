@@ -1,12 +1,12 @@
 import { copyFileSync, mkdtempSync, renameSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { splitBatch } from "../format/batch";
-import { createDirectory, syncDirectory } from "../files/directories";
 import { asLogError, damaged, fenced, LogError, noLog } from "../errors";
+import { createDirectory, syncDirectory } from "../files/directories";
 import { createForDirectoryOwner, exists, requireAccess } from "../files/permissions";
-import { decodeCopyState } from "../format/head";
 import { tamperedWith } from "../files/tampering";
+import { splitBatch } from "../format/batch";
+import { decodeCopyState } from "../format/head";
 import type { Space, StoreState } from "../store";
 import { FileWatch } from "./file-watch";
 import { DATABASE_FILE, DRAFT_FILE, holdsLog, OPENED_FILES, sizeOf, WAL_FILE, writeNotice } from "./files";

@@ -3,9 +3,9 @@
 // gone, and also in it, since the parent may not be writable.
 import { readFileSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { createDirectory, syncDirectory } from "../files/directories";
 import { LogError } from "../errors";
-import { systemErrorCode, exists, writeWholeFile } from "../files/permissions";
+import { createDirectory, syncDirectory } from "../files/directories";
+import { exists, systemErrorCode, writeWholeFile } from "../files/permissions";
 import { LOSS_NOTE_FILE } from "./files";
 
 export interface LossNote {

@@ -1,7 +1,7 @@
 import { readdirSync, rmdirSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { createDirectory, resolveDirectory } from "../files/directories";
 import { asLogError, LogError } from "../errors";
+import { createDirectory, resolveDirectory } from "../files/directories";
 import { exists } from "../files/permissions";
 import type { LogStore } from "../store";
 import { DATABASE_FILE, DRAFT_FILE, LOCK_FILE, LOSS_NOTE_FILE, NOTICE_FILE, WRITE_COUNTER_FILE } from "./files";

@@ -1,8 +1,8 @@
 import { Worker } from "node:worker_threads";
 import { packagePath } from "../../package-root";
-import type { Batch } from "../format/batch";
-import { resolveDirectory } from "../files/directories";
 import { asLogError, LogError } from "../errors";
+import { resolveDirectory } from "../files/directories";
+import type { Batch } from "../format/batch";
 import type { LogStore, Space, StoreState, StoreView } from "../store";
 import { loadAddon } from "./addon";
 import type { Access, LogDirectory } from "./log-directory";

@@ -1,6 +1,6 @@
 import Database from "better-sqlite3";
-import { Audit } from "../format/contents";
 import { damaged, newerFormat } from "../errors";
+import { Audit } from "../format/contents";
 import { decodeHead, FORMAT_VERSION } from "../format/head";
 import { PageBuilder, POSITION_BYTES, splitPage } from "../format/rows";
 import { PAGE_BYTES, type Space, type StoreState } from "../store";

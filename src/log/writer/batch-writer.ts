@@ -1,10 +1,10 @@
 import type { Runtime, Timer } from "../../runtime";
-import { type Batch, BatchBuilder } from "../format/batch";
 import { asLogError, LogError } from "../errors";
+import { type Batch, BatchBuilder } from "../format/batch";
 import { type CopyState, encodeChecked, type Head } from "../format/head";
-import type { TransactionLoggable } from "../loggable";
 import type { Notes } from "../format/notes";
 import type { RowCipher } from "../format/rows";
+import type { TransactionLoggable } from "../loggable";
 import type { Sinks } from "../sinks";
 import type { LogStore } from "../store";
 

@@ -1,9 +1,10 @@
 import type { Runtime } from "../../runtime";
+import { isLogError, LogError } from "../errors";
 import { type Batch, BatchBuilder } from "../format/batch";
 import { cipherFor, keyCheckOf, requireKey } from "../format/cipher";
 import { readContents, withView } from "../format/contents";
+import { addEvent } from "../format/epoch-history";
 import { addEpochKey } from "../format/epoch-key";
-import { isLogError, LogError } from "../errors";
 import {
   asBuffer,
   type CopyState,
@@ -14,7 +15,6 @@ import {
   type Head,
   KEYED_FORMAT,
 } from "../format/head";
-import { addEvent } from "../format/epoch-history";
 import type { LogStore, StoreState } from "../store";
 
 /** How often a new owner tries to get its epoch in between the writes of an earlier owner that is still alive. */

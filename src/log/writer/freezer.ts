@@ -1,7 +1,7 @@
 import type { Runtime, Timer } from "../../runtime";
-import type { BatchWriter } from "./batch-writer";
 import { LogError } from "../errors";
 import { requirePositive } from "../options";
+import type { BatchWriter } from "./batch-writer";
 
 export const DEFAULT_THAW_AFTER_MS = 30_000;
 export const LONGEST_FREEZE_MS = 3_600_000;

@@ -1,17 +1,17 @@
 import { systemRuntime } from "../../runtime";
 import { ArchiveWriter } from "../archive/archive-writer";
-import type { Batch } from "../format/batch";
-import type { WriterDependencies } from "./batch-writer";
-import { cipherFor } from "../format/cipher";
-import { withView } from "../format/contents";
-import { startEpoch } from "./epoch-start";
 import { fenced } from "../errors";
 import { requireExpectedLog, requireLogId } from "../expected-log";
+import type { Batch } from "../format/batch";
+import { cipherFor } from "../format/cipher";
+import { withView } from "../format/contents";
 import { type CopyState, decodeCopyState, sameBytes } from "../format/head";
 import { checkCommonOptions, DEFAULT_CHECKPOINT_BYTES, type StoreOptions } from "../options";
-import { recover, type Recovered } from "./recovery";
 import type { Sinks } from "../sinks";
 import type { LogStore } from "../store";
+import type { WriterDependencies } from "./batch-writer";
+import { startEpoch } from "./epoch-start";
+import { recover, type Recovered } from "./recovery";
 
 export interface Opened extends Recovered {
   readonly deps: WriterDependencies;

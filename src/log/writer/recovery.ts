@@ -1,8 +1,8 @@
 import { messageOf, quote } from "../../text";
-import { type Contents, readContents } from "../format/contents";
 import { LogError } from "../errors";
-import type { RecordTypes, TransactionLoggable } from "../loggable";
+import { type Contents, readContents } from "../format/contents";
 import type { RowCipher, RowReference } from "../format/rows";
+import type { RecordTypes, TransactionLoggable } from "../loggable";
 import type { StoreView } from "../store";
 
 export interface Recovered extends Contents {

@@ -1,7 +1,7 @@
-import { TimerWheel } from "../timer-wheel";
-import { type Roster, canFinish } from "../roster";
-import type { Branch, Participant } from "../transaction";
 import type { ProtocolDependencies } from "../dependencies";
+import { canFinish, type Roster } from "../roster";
+import { TimerWheel } from "../timer-wheel";
+import type { Branch, Participant } from "../transaction";
 
 const FIRST_RETRY_MS = 100;
 const LONGEST_RETRY_MS = 5000;

@@ -1,9 +1,9 @@
 import type { BranchName } from "../../outcome";
+import type { ProtocolDependencies } from "../dependencies";
 import { FairMap } from "../fair-map";
 import type { AcknowledgeRequest } from "../requests";
 import { canFinish, type Roster } from "../roster";
 import type { Abort, Branch, Participant } from "../transaction";
-import type { ProtocolDependencies } from "../dependencies";
 
 const RETRY_MS = 5000;
 

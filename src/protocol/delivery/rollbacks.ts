@@ -1,7 +1,7 @@
-import { TimerWheel } from "../timer-wheel";
-import { canFinish, type Roster } from "../roster";
-import type { Branch, Participant } from "../transaction";
 import type { ProtocolDependencies } from "../dependencies";
+import { canFinish, type Roster } from "../roster";
+import { TimerWheel } from "../timer-wheel";
+import type { Branch, Participant } from "../transaction";
 
 /** A participant that is silent for this long may be frozen, with the branch's locks held. */
 const ANSWER_WAIT_MS = 1000;

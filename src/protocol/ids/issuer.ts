@@ -1,8 +1,8 @@
 import { invariant } from "../../refusal";
+import type { ProtocolDependencies } from "../dependencies";
+import { checkTransactionId } from "../requests";
 import { IdCipher } from "./cipher";
 import { formatTransactionId, numberDigitsIn, type TransactionId } from "./format";
-import { checkTransactionId } from "../requests";
-import type { ProtocolDependencies } from "../dependencies";
 
 const ENCRYPTED_AT_ONCE = 128;
 /** Sweeps and operators' lists ask about the same ids again and again, and each costs ten calls into AES. */

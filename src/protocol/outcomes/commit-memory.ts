@@ -1,5 +1,5 @@
 import { invariant } from "../../refusal";
-import { type KnownEpoch, fromJsonBytes, notesUnder, toJsonBytes, type ProtocolDependencies } from "../dependencies";
+import { fromJsonBytes, type KnownEpoch, notesUnder, type ProtocolDependencies, toJsonBytes } from "../dependencies";
 
 const PAGE_PREFIX = "committed/";
 const WATERMARK_KEY = "forgotten-below";

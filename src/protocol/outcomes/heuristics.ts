@@ -1,6 +1,6 @@
 import type { SharedLimit } from "../../shared-limit";
+import { fromJsonBytes, notesUnder, type ProtocolDependencies, sharedByClients, toJsonBytes } from "../dependencies";
 import { transactionIdIn } from "../requests";
-import { fromJsonBytes, notesUnder, sharedByClients, toJsonBytes, type ProtocolDependencies } from "../dependencies";
 import type { Heuristic } from "../transaction";
 
 const PREFIX = "heuristic/";

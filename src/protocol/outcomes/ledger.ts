@@ -1,9 +1,9 @@
 import type { SharedLimit } from "../../shared-limit";
-import { Heuristics } from "./heuristics";
-import { OutcomeHistory } from "./outcome-history";
-import { LostOrders } from "./lost-orders";
+import { type ProtocolDependencies, sharedByClients } from "../dependencies";
 import { type Answer, isUnfinished, type Transaction, type TransactionState } from "../transaction";
-import { sharedByClients, type ProtocolDependencies } from "../dependencies";
+import { Heuristics } from "./heuristics";
+import { LostOrders } from "./lost-orders";
+import { OutcomeHistory } from "./outcome-history";
 
 const PENDING: Answer = { outcome: "pending" };
 

@@ -1,10 +1,10 @@
 import type { BranchName } from "../../outcome";
 import { Refusal } from "../../refusal";
+import type { ProtocolDependencies } from "../dependencies";
 import { FairMap } from "../fair-map";
+import type { AcknowledgeRequest } from "../requests";
 import type { Heuristics } from "./heuristics";
 import type { OutcomeHistory, Resolution } from "./outcome-history";
-import type { AcknowledgeRequest } from "../requests";
-import type { ProtocolDependencies } from "../dependencies";
 
 const RESOLUTION_OF = { commit: "committed", rollback: "aborted" } as const;
 

@@ -1,9 +1,9 @@
 import { invariant } from "../../refusal";
-import { CommitMemory } from "./commit-memory";
+import { fromJsonBytes, type KnownEpoch, type ProtocolDependencies, toJsonBytes } from "../dependencies";
 import { FairMap } from "../fair-map";
 import { IdIssuer } from "../ids/issuer";
 import type { Abort, Answer, Transaction } from "../transaction";
-import { type KnownEpoch, fromJsonBytes, toJsonBytes, type ProtocolDependencies } from "../dependencies";
+import { CommitMemory } from "./commit-memory";
 
 const RESOLVED_PREFIX = "resolved/";
 const KEPT_PREFIX = "kept/";

@@ -1,6 +1,6 @@
 import type { BranchName } from "../../outcome";
-import { FairMap } from "../fair-map";
 import type { ProtocolDependencies } from "../dependencies";
+import { FairMap } from "../fair-map";
 
 /** Sweeps ask every few seconds, so a branch that nobody has asked about for this long is gone, or out of sight. */
 const UNSEEN_FOR_MS = 30_000;

@@ -1,14 +1,14 @@
 import { Coordinator } from "../../coordinator/coordinator";
-import type { EpochChanges } from "../../log/writer/epoch-start";
 import type { LogStore } from "../../log/store";
+import type { EpochChanges } from "../../log/writer/epoch-start";
 import type { Status } from "../../rpc/messages";
 import { type Timer, within } from "../../runtime";
-import type { ReplicationDependencies } from "../dependencies";
 import { detailsOf, withDetails } from "../copy-details";
+import type { ReplicationDependencies } from "../dependencies";
 import type { StandbyPeer } from "../peer";
+import { DETACHED, type Hello, type LogPosition, positionOf, replicationRefusal, type TookOver } from "../wire";
 import { StandbyGate } from "./standby-gate";
 import { announceTakeover } from "./takeover-notice";
-import { DETACHED, type Hello, type LogPosition, positionOf, replicationRefusal, type TookOver } from "../wire";
 
 /** How long a standby that is connected gets to confirm a detach or a hand-over. */
 const STANDBY_PATIENCE_MS = 5000;

@@ -1,13 +1,13 @@
 import type { Batch } from "../../log/format/batch";
 import { type CheckedPage, readPages } from "../../log/format/contents";
-import { decodeHead, type Head } from "../../log/format/head";
 import { descendsFrom, type Epoch } from "../../log/format/epoch-history";
+import { decodeHead, type Head } from "../../log/format/head";
 import type { StoreView } from "../../log/store";
 import { Refusal } from "../../refusal";
 import type { CallStatus } from "../../rpc/call-status";
 import { quote } from "../../text";
 import type { PeerListener, StandbyPeer } from "../peer";
-import { type Hello, replicationRefusal, REPLICATION_VERSION, type StandbyMessage__Output } from "../wire";
+import { type Hello, REPLICATION_VERSION, replicationRefusal, type StandbyMessage__Output } from "../wire";
 
 /** Well under the 4 MiB that a gRPC client accepts. */
 const PART_BYTES = 1024 * 1024;

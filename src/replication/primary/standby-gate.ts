@@ -1,6 +1,6 @@
 import { exhausted } from "../../limits";
-import type { Batch } from "../../log/format/batch";
 import { LogError } from "../../log/errors";
+import type { Batch } from "../../log/format/batch";
 import type { Head } from "../../log/format/head";
 import type { BatchSink } from "../../log/sinks";
 import type { TransactionLogger } from "../../log/transaction-logger";
@@ -8,11 +8,11 @@ import { Refusal } from "../../refusal";
 import { RepeatingWarnings } from "../../repeating-warnings";
 import type { CallStatus } from "../../rpc/call-status";
 import type { Status } from "../../rpc/messages";
-import type { ReplicationDependencies } from "../dependencies";
 import { detailsOf, withDetails } from "../copy-details";
-import { checkAncestry, StandbyFeed } from "./standby-feed";
+import type { ReplicationDependencies } from "../dependencies";
 import type { StandbyPeer } from "../peer";
-import { type Hello, replicationRefusal, REPLICATION_VERSION } from "../wire";
+import { type Hello, REPLICATION_VERSION, replicationRefusal } from "../wire";
+import { checkAncestry, StandbyFeed } from "./standby-feed";
 
 /** A standby this close behind is waited for, which holds commits up for about one write. */
 const NEARLY_LEVEL_BYTES = 1024 * 1024;

@@ -1,9 +1,9 @@
 import type { Batch } from "../../log/format/batch";
 import { readPages, withView } from "../../log/format/contents";
+import { EpochHistory, eventOf } from "../../log/format/epoch-history";
 import type { CopyState, Head } from "../../log/format/head";
-import { eventOf, EpochHistory } from "../../log/format/epoch-history";
-import { Replica } from "../../log/replica";
 import { checkRow, type LogRow, RowKind, splitPage } from "../../log/format/rows";
+import { Replica } from "../../log/replica";
 import type { LogStore } from "../../log/store";
 import type { Status } from "../../rpc/messages";
 import { type CopyDetails, detailsOf, withDetails } from "../copy-details";

@@ -6,10 +6,10 @@ import type { Status } from "../../rpc/messages";
 import type { Timer } from "../../runtime";
 import { messageOf, toError } from "../../text";
 import type { ReplicationDependencies } from "../dependencies";
-import { StandbySession, type StandbySessionEnd } from "./standby-session";
-import { StreamEnded } from "./inbox";
-import type { InactiveCopy } from "./inactive-copy";
 import { hasCode, replicationRefusal } from "../wire";
+import type { InactiveCopy } from "./inactive-copy";
+import { StreamEnded } from "./inbox";
+import { StandbySession, type StandbySessionEnd } from "./standby-session";
 
 const RETRY_MS = 200;
 const RETRY_AFTER_REFUSAL_MS = 1000;

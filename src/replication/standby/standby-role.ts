@@ -1,17 +1,17 @@
 import { requireKey } from "../../log/format/cipher";
-import type { EpochChanges } from "../../log/writer/epoch-start";
-import type { CopyState } from "../../log/format/head";
 import type { HandOver } from "../../log/format/epoch-history";
+import type { CopyState } from "../../log/format/head";
+import type { EpochChanges } from "../../log/writer/epoch-start";
 import { Refusal } from "../../refusal";
 import type { Status } from "../../rpc/messages";
 import { messageOf } from "../../text";
-import type { ReplicationDependencies } from "../dependencies";
 import { withDetails } from "../copy-details";
-import { checkAncestry, StandbyFeed } from "../primary/standby-feed";
-import { StandbyConnector } from "./standby-connector";
-import type { InactiveCopy } from "./inactive-copy";
+import type { ReplicationDependencies } from "../dependencies";
 import type { StandbyPeer } from "../peer";
+import { checkAncestry, StandbyFeed } from "../primary/standby-feed";
 import { type Hello, positionOf, replicationRefusal, type TookOver } from "../wire";
+import type { InactiveCopy } from "./inactive-copy";
+import { StandbyConnector } from "./standby-connector";
 
 export interface PromoteOptions {
   readonly neverDetached?: boolean;

@@ -1,24 +1,24 @@
+import { isLogError } from "../../log/errors";
 import { type Batch, decodeBatch } from "../../log/format/batch";
 import { requireKey } from "../../log/format/cipher";
-import { isLogError } from "../../log/errors";
 import { decodeHead } from "../../log/format/head";
 import { DEFAULT_CHECKPOINT_BYTES } from "../../log/options";
 import { Refusal } from "../../refusal";
 import type { CallStatus } from "../../rpc/call-status";
 import { messageOf } from "../../text";
 import type { ReplicationDependencies } from "../dependencies";
-import { Inbox, StreamEnded } from "./inbox";
-import type { InactiveCopy } from "./inactive-copy";
 import { dialPrimary, type PrimaryPeer } from "../peer";
 import {
   checkGreeting,
   DETACHED,
   type LogPosition,
   positionOf,
-  replicationRefusal,
   REPLICATION_VERSION,
+  replicationRefusal,
   type Welcome,
 } from "../wire";
+import type { InactiveCopy } from "./inactive-copy";
+import { Inbox, StreamEnded } from "./inbox";
 
 export type StandbySessionEnd = "detached" | "handed-over";
 

@@ -16,8 +16,8 @@ import {
 import type { Runtime } from "../../runtime";
 import { messageOf, quote, truncate } from "../../text";
 import type { GrpcServer, Handler } from "../grpc/grpc-server";
-import type { Identity } from "../security/identity";
 import type { Activity } from "../metrics/activity";
+import type { Identity } from "../security/identity";
 import { confirm } from "./confirm";
 import { listParticipants } from "./participant-list";
 import { reportOn } from "./report";

@@ -3,10 +3,10 @@ import type { ServerUnaryCall, ServerWritableStream } from "@grpc/grpc-js";
 import type { Logger } from "pino";
 import type { ServingState } from "../../coordinator/serving-state";
 import type { Limits } from "../../limits";
-import { readPages } from "../../log/format/contents";
 import { isLogError, type LogErrorCode } from "../../log/errors";
-import { DEFAULT_THAW_AFTER_MS } from "../../log/writer/freezer";
+import { readPages } from "../../log/format/contents";
 import type { TransactionLogger } from "../../log/index";
+import { DEFAULT_THAW_AFTER_MS } from "../../log/writer/freezer";
 import { Refusal, type RefusalCode } from "../../refusal";
 import {
   type BackupPart,

@@ -1,7 +1,7 @@
 import type { ParticipantPage, ParticipantQuery } from "../../rpc/admin";
 import { MAX_PAGE_SIZE } from "../../rpc/admin";
-import { countTransactions } from "./transaction-counts";
 import type { ProtocolSnapshot } from "./snapshot";
+import { countTransactions } from "./transaction-counts";
 
 export function listParticipants(
   snapshot: ProtocolSnapshot,

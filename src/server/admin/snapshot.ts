@@ -1,10 +1,10 @@
 import type { Coordinator } from "../../coordinator/coordinator";
 import type { OwedRollback } from "../../protocol/delivery/owed-rollbacks";
+import type { Clock } from "../../protocol/dependencies";
+import type { UnknownBranch } from "../../protocol/outcomes/unknown-branches";
 import type { Protocol } from "../../protocol/protocol";
 import { canFinish } from "../../protocol/roster";
 import type { Branch, Transaction } from "../../protocol/transaction";
-import type { UnknownBranch } from "../../protocol/outcomes/unknown-branches";
-import type { Clock } from "../../protocol/dependencies";
 
 /** As long as a caller waits for a commit to be applied. */
 const SLOW_COMMIT_MS = 5000;

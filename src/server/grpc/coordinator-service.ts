@@ -1,17 +1,17 @@
 import type { ServerDuplexStream, ServerUnaryCall, ServerWritableStream } from "@grpc/grpc-js";
 import { exhausted } from "../../limits";
 import type { Refusal } from "../../refusal";
-import { coordinatorService, undecoded } from "../../rpc/definitions";
 import { callStatusOf, toGrpcStatus } from "../../rpc/call-status";
+import { coordinatorService, undecoded } from "../../rpc/definitions";
 import type { AttachRequest__Output, Command } from "../../rpc/messages";
+import { reportRefusal } from "../refusals";
+import type { Identity } from "../security/identity";
+import { CallerSession } from "./caller-session";
 import { Exchange } from "./exchange";
 import type { ServiceDependencies } from "./exchange-session";
 import type { GrpcServer, Handler } from "./grpc-server";
-import type { Identity } from "../security/identity";
 import { type OperationKind, perform } from "./operations";
-import { reportRefusal } from "../refusals";
 import { acceptLink } from "./server-link";
-import { CallerSession } from "./caller-session";
 
 const { Commands } = coordinatorService;
 

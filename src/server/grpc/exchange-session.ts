@@ -2,8 +2,8 @@ import { status as grpcStatus } from "@grpc/grpc-js";
 import type { ServingState } from "../../coordinator/serving-state";
 import { exhausted, type Limits } from "../../limits";
 import { Refusal } from "../../refusal";
-import { coordinatorService } from "../../rpc/definitions";
 import { callStatusOf } from "../../rpc/call-status";
+import { coordinatorService } from "../../rpc/definitions";
 import type {
   Command,
   Operation__Output,
@@ -16,10 +16,10 @@ import { Outbox } from "../../rpc/outbox";
 import { ResumableLink } from "../../rpc/resumable-link";
 import type { Link } from "../../rpc/transport";
 import type { Runtime } from "../../runtime";
-import type { Identity } from "../security/identity";
-import { perform } from "./operations";
 import { reportRefusal } from "../refusals";
+import type { Identity } from "../security/identity";
 import { CallerSession } from "./caller-session";
+import { perform } from "./operations";
 import type { SessionTable } from "./session-table";
 
 /** Under the 4 MiB that gRPC clients accept by default. */

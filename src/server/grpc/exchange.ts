@@ -4,8 +4,8 @@ import { coordinatorService } from "../../rpc/definitions";
 import type { Operations__Output, SessionRequest__Output } from "../../rpc/messages";
 import type { Link, LinkListener } from "../../rpc/transport";
 import { messageOf } from "../../text";
-import { ExchangeSession, type ServiceDependencies } from "./exchange-session";
 import type { Identity } from "../security/identity";
+import { ExchangeSession, type ServiceDependencies } from "./exchange-session";
 
 const { requestDeserialize, responseSerialize } = coordinatorService.Exchange;
 

@@ -16,14 +16,14 @@ import type { CoordinatorObserver } from "../../coordinator/coordinator";
 import type { Limits } from "../../limits";
 import { Refusal } from "../../refusal";
 import type { Address } from "../../rpc/address";
-import { coordinatorService } from "../../rpc/definitions";
 import { callStatusOf, toGrpcStatus } from "../../rpc/call-status";
+import { coordinatorService } from "../../rpc/definitions";
 import { systemRuntime, within } from "../../runtime";
 import { type Callers, SharedLimit } from "../../shared-limit";
-import { type Identity, STRANGER } from "../security/identity";
 import { HANDSHAKE_TIMEOUT_MS, Listener } from "../listen";
-import { authorize, isOpenToEveryone } from "../security/permissions";
 import { reportRefusal } from "../refusals";
+import { type Identity, STRANGER } from "../security/identity";
+import { authorize, isOpenToEveryone } from "../security/permissions";
 import type { Proofs, Security } from "../security/security";
 
 const LAST_WORDS_MS = 500;

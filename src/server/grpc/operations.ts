@@ -5,8 +5,8 @@ import { Refusal } from "../../refusal";
 import { coordinatorService } from "../../rpc/definitions";
 import { actions, completions, outcomes, votes } from "../../rpc/enums";
 import type { Operation__Output, OutcomeReply, Result, Status } from "../../rpc/messages";
-import { authorize } from "../security/permissions";
 import { reportRefusal } from "../refusals";
+import { authorize } from "../security/permissions";
 import type { CallerSession } from "./caller-session";
 
 export type OperationKind = NonNullable<Operation__Output["kind"]>;

@@ -4,9 +4,9 @@ import { isIP } from "node:net";
 import { TLSSocket } from "node:tls";
 import type { CoordinatorObserver } from "../../coordinator/coordinator";
 import { Refusal } from "../../refusal";
+import { reportRefusal } from "../refusals";
 import { STRANGER } from "../security/identity";
 import { authorize, isOpenToEveryone } from "../security/permissions";
-import { reportRefusal } from "../refusals";
 import type { Proofs, Security } from "../security/security";
 
 /** Throws a `Refusal` unless the caller may read this path. */

@@ -1,9 +1,9 @@
 import type { ServingState } from "../../coordinator/serving-state";
 import type { TransactionPage } from "../../rpc/admin";
 import type { Runtime } from "../../runtime";
-import { type TransactionCounts, countTransactions } from "../admin/transaction-counts";
 import type { RecentTransactions } from "../admin/recent-transactions";
 import { inspectProtocol, type ProtocolSnapshot } from "../admin/snapshot";
+import { countTransactions, type TransactionCounts } from "../admin/transaction-counts";
 import { listTransactions } from "../admin/transaction-list";
 
 const SHOWN_STUCK = 5;

@@ -1,7 +1,7 @@
 import { Election } from "../../coordinator/election";
-import { requireKey } from "../../log/format/cipher";
 import { LogError } from "../../log/errors";
 import { requireExpectedLog, warnOfNewLog, whenExpecting } from "../../log/expected-log";
+import { requireKey } from "../../log/format/cipher";
 import { decodeCopyState, decodeHead } from "../../log/format/head";
 import { isDraft } from "../../log/maintenance/copy-to-postgres";
 import { preparePlace } from "../../log/postgres/open";

@@ -1,6 +1,6 @@
 import { checkArchive } from "../../log/archive/archive-writer";
-import { resolveDirectory } from "../../log/files/directories";
 import { whenExpecting } from "../../log/expected-log";
+import { resolveDirectory } from "../../log/files/directories";
 import { openSqliteStore } from "../../log/sqlite/sqlite-store";
 import { TransactionLogger } from "../../log/transaction-logger";
 import { RoleManager } from "../../replication/role-manager";

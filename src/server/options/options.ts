@@ -1,8 +1,8 @@
 import type { Logger } from "pino";
 import type { Limits } from "../../limits";
 import type { ClientSecurity } from "../../rpc/channel";
-import type { LogOptions } from "./log-options";
 import type { SecurityOptions } from "../security/security";
+import type { LogOptions } from "./log-options";
 
 /** The flags of `unanim serve`, with defaults that suit a test: a free port, no HTTP and no output. */
 export interface CoordinatorOptions extends SecurityOptions, LogOptions {

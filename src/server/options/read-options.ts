@@ -1,8 +1,8 @@
-import { LIMITS } from "../../limits";
 import { OptionError, OptionNames, processWarning } from "../../input/option-names";
+import { readPath } from "../../input/paths";
+import { LIMITS } from "../../limits";
 import type { ClientSecurity } from "../../rpc/channel";
 import { quote } from "../../text";
-import { readPath } from "../../input/paths";
 import { readAddresses } from "./addresses";
 import type { CoordinatorOptions } from "./options";
 

@@ -1,7 +1,7 @@
 import type { X509Certificate } from "node:crypto";
 import { isIP } from "node:net";
 import { checkServerIdentity } from "node:tls";
-import { dateProblem, certificateName, subjectOf } from "../../rpc/credentials/certificate-text";
+import { certificateName, dateProblem, subjectOf } from "../../rpc/credentials/certificate-text";
 import { quote } from "../../text";
 import { certificatesIn } from "./files";
 

@@ -7,8 +7,8 @@ import { subjectOf } from "../../rpc/credentials/certificate-text";
 import { authoritiesProblem, chainProblem, droppedNames } from "./certificate-checks";
 import { commonNameHint, tokenHint } from "./credentials/hints";
 import { certificateProof, tokenProofs } from "./credentials/proofs";
-import { ANYONE, type Identity } from "./identity";
 import { certificatesIn, type ServerTls } from "./files";
+import { ANYONE, type Identity } from "./identity";
 import { loadMaterial, type Material, type MaterialFiles, reloadMaterial } from "./material";
 
 export interface SecurityOptions extends MaterialFiles {

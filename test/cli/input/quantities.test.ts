@@ -1,9 +1,9 @@
 import fc from "fast-check";
+import { Command } from "commander";
 import { duration, durationOrMilliseconds } from "../../../src/cli/input/duration";
 import { milliseconds } from "../../../src/cli/input/flags";
-import { addServeFlags } from "../../../src/cli/server/serve-flags";
 import { size } from "../../../src/cli/input/size";
-import { Command } from "commander";
+import { addServeFlags } from "../../../src/cli/server/serve-flags";
 
 const check = (property) => fc.assert(property, { seed: 7420, numRuns: 500 });
 const anyCase = (text) => fc.mixedCase(fc.constant(text));

@@ -6,13 +6,13 @@ import { UNANIM_COMMAND } from "../../../scripts/rig/coordinator";
 import { callOnce, openChannel } from "../../../src/rpc/channel";
 import { coordinatorService } from "../../../src/rpc/definitions";
 import { logAdminService } from "../../../src/rpc/log-admin";
+import { openLog } from "../../log/entries";
+import { filesHolding, fingerprint, flip, newPath, pathsIn } from "../../log/log-files";
 import { onTestEnd } from "../../support/cleanup";
 import { clientOf, memoryParticipant } from "../../support/client";
 import { inProcess, serve, unanim } from "../../support/coordinator";
 import { usePostgres } from "../../support/databases";
 import { until } from "../../support/until";
-import { openLog } from "../../log/entries";
-import { filesHolding, fingerprint, flip, newPath, pathsIn } from "../../log/log-files";
 
 const LABEL = "secret \u001b[2J order";
 

@@ -2,11 +2,11 @@ import { LogError } from "../../../src/log/errors";
 import { moveLog } from "../../../src/log/maintenance/copy-to-postgres";
 import { withDetails } from "../../../src/replication/copy-details";
 import { fillLog, openLog, refusal, textsIn } from "../../log/entries";
+import { application, LONG_LEASE, member, outcomeAt, statusAt } from "../../support/cluster";
 import { serve, unanim } from "../../support/coordinator";
 import { usePostgres } from "../../support/databases";
 import { MemoryDisk, type WriteFault } from "../../support/memory-store";
 import { gate } from "../../support/until";
-import { application, LONG_LEASE, member, outcomeAt, statusAt } from "../../support/cluster";
 
 const postgres = usePostgres();
 

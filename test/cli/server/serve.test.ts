@@ -1,8 +1,8 @@
 import { existsSync } from "node:fs";
 import { join } from "node:path";
-import { freePort } from "../../../scripts/rig/ports";
 import { ChildProgram } from "../../../scripts/rig/child-program";
 import { UNANIM_COMMAND } from "../../../scripts/rig/coordinator";
+import { freePort } from "../../../scripts/rig/ports";
 import { onTestEnd, temporaryDirectory } from "../../support/cleanup";
 import { clientOf, memoryParticipant } from "../../support/client";
 import { serve, unanim } from "../../support/coordinator";

@@ -1,8 +1,8 @@
 import { execFileSync } from "node:child_process";
+import { caller } from "../../support/caller";
 import { clientOf, memoryParticipant, memoryResource } from "../../support/client";
 import { inProcess, serve, unanim } from "../../support/coordinator";
 import { eventually } from "../../support/until";
-import { caller } from "../../support/caller";
 
 async function stage(start: () => Promise<any> = inProcess) {
   const server = await start();

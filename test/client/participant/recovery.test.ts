@@ -1,5 +1,5 @@
-import { HeuristicError } from "../../../src/index";
 import { freePort } from "../../../scripts/rig/ports";
+import { HeuristicError } from "../../../src/index";
 import { clientOf, memoryParticipant, memoryResource } from "../../support/client";
 import { inProcess } from "../../support/coordinator";
 import { proxyTo } from "../../support/databases";

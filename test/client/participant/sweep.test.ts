@@ -1,6 +1,6 @@
-import { HeuristicError } from "../../../src/index";
 import { ParticipantPhaseTwo } from "../../../src/client/participant/phase-two";
 import { resolveSettings } from "../../../src/client/settings";
+import { HeuristicError } from "../../../src/index";
 import { systemRuntime } from "../../../src/runtime";
 import { clientOf, memoryParticipant, memoryResource } from "../../support/client";
 import { inProcess, unanim } from "../../support/coordinator";

@@ -2,9 +2,9 @@
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { LogReader, readKeyFile, rekeyLog, restoreLog, TransactionLogger } from "../../../src/log";
-import { get } from "../../support/http";
 import { clientOf, memoryParticipant } from "../../support/client";
 import { inProcess, unanim } from "../../support/coordinator";
+import { get } from "../../support/http";
 import { until } from "../../support/until";
 import { copyOf, filesHolding, newPath } from "../log-files";
 

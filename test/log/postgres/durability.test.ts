@@ -1,16 +1,16 @@
 import { Client } from "pg";
 import { startPostgres } from "../../../scripts/rig/postgres";
-import { startEpoch } from "../../../src/log/writer/epoch-start";
 import { moveLog } from "../../../src/log/maintenance/copy-to-postgres";
 import { openPostgresStore } from "../../../src/log/postgres/open";
 import { PostgresPlace } from "../../../src/log/postgres/place";
 import { PostgresStore } from "../../../src/log/postgres/postgres-store";
+import { startEpoch } from "../../../src/log/writer/epoch-start";
 import { systemRuntime } from "../../../src/runtime";
-import { Entry, fillLog, openLog, refusal, textsIn } from "../entries";
 import { onTestEnd } from "../../support/cleanup";
 import { describeWithPgBouncer, poolerTo } from "../../support/databases";
 import { MemoryDisk } from "../../support/memory-store";
 import { until } from "../../support/until";
+import { Entry, fillLog, openLog, refusal, textsIn } from "../entries";
 
 const WAITING = "FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
 /** With these, a commit waits for no replica, or says nothing when its wait is cut short. */

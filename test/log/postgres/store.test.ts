@@ -1,7 +1,7 @@
 import { openPostgresStore } from "../../../src/log/postgres/open";
 import { PostgresPlace } from "../../../src/log/postgres/place";
-import { describeStoreContract } from "../store-contract";
 import { usePostgres } from "../../support/databases";
+import { describeStoreContract } from "../store-contract";
 
 const postgres = usePostgres();
 let logCount = 0;

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { resolveLimits } from "../../../src/limits";
-import { CommitMemory } from "../../../src/protocol/outcomes/commit-memory";
 import type { ProtocolDependencies } from "../../../src/protocol/dependencies";
+import { CommitMemory } from "../../../src/protocol/outcomes/commit-memory";
 
 const RETENTION_MS = 1000;
 const EPOCHS = [1, 2, 3].map((number) => ({ number, id: `${number}aaaaaa`, incomplete: false }));

@@ -1,10 +1,10 @@
-import { countTransactions } from "../../../src/server/admin/transaction-counts";
 import { listParticipants } from "../../../src/server/admin/participant-list";
 import { ProtocolSnapshot } from "../../../src/server/admin/snapshot";
+import { countTransactions } from "../../../src/server/admin/transaction-counts";
 import { listTransactions } from "../../../src/server/admin/transaction-list";
 import { Stage } from "../../protocol/stage";
-import { inProcess, unanim } from "../../support/coordinator";
 import { caller } from "../../support/caller";
+import { inProcess, unanim } from "../../support/coordinator";
 
 const sceneOf = (stage) =>
   new ProtocolSnapshot(stage.protocol, { now: () => stage.now, wallClock: () => stage.wallClockOffset + stage.now });

@@ -1,10 +1,10 @@
-import { RecentTransactions } from "../../../src/server/admin/recent-transactions";
 import { callOnce } from "../../../src/rpc/channel";
 import { logAdminService } from "../../../src/rpc/log-admin";
-import { inProcess, unanim } from "../../support/coordinator";
-import { eventually, until } from "../../support/until";
+import { RecentTransactions } from "../../../src/server/admin/recent-transactions";
 import { caller } from "../../support/caller";
+import { inProcess, unanim } from "../../support/coordinator";
 import { scrape } from "../../support/http";
+import { eventually, until } from "../../support/until";
 
 async function stage(options?) {
   const server = await inProcess({ http: "127.0.0.1:0", ...options });

@@ -3,13 +3,13 @@ import { findGrpcTool } from "../../../scripts/rig/grpc-tools";
 import { packagePath } from "../../../src/package-root";
 import { newPath } from "../../log/log-files";
 import { migrate, pairInProcess } from "../../replication/pair";
-import { credentialsFile, tokenOf } from "../security/people";
 import { authority } from "../../support/certificates";
 import { onTestEnd } from "../../support/cleanup";
 import { inProcess } from "../../support/coordinator";
+import { run } from "../../support/grpc-tools";
 import { describeNeeding } from "../../support/programs";
 import { eventually } from "../../support/until";
-import { run } from "../../support/grpc-tools";
+import { credentialsFile, tokenOf } from "../security/people";
 
 const [grpcurl, buf] = [findGrpcTool("grpcurl"), findGrpcTool("buf")];
 const HEALTH = "grpc.health.v1.Health";

@@ -5,13 +5,13 @@ import { service as healthService } from "grpc-health-check";
 import { findProgram } from "../../../scripts/rig/find-program";
 import { callOnce } from "../../../src/rpc/channel";
 import { logAdminService } from "../../../src/rpc/log-admin";
+import { caller } from "../../support/caller";
 import { temporaryDirectory } from "../../support/cleanup";
 import { inProcess, serve, unanim } from "../../support/coordinator";
 import { usePostgres } from "../../support/databases";
+import { get, scrape } from "../../support/http";
 import { describeNeeding } from "../../support/programs";
 import { eventually, until } from "../../support/until";
-import { caller } from "../../support/caller";
-import { get, scrape } from "../../support/http";
 
 const PROMISED_MS = 15_000;
 const postgres = usePostgres();

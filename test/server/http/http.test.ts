@@ -1,10 +1,10 @@
 import { readdirSync } from "node:fs";
 import { Distribution } from "../../../src/server/metrics/distribution";
+import { caller } from "../../support/caller";
 import { temporaryDirectory } from "../../support/cleanup";
 import { inProcess } from "../../support/coordinator";
-import { eventually } from "../../support/until";
-import { caller } from "../../support/caller";
 import { get, scrape } from "../../support/http";
+import { eventually } from "../../support/until";
 
 const withHttp = (options = {}) => inProcess({ http: "127.0.0.1:0", ...options });
 

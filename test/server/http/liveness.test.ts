@@ -1,11 +1,11 @@
 import { connect } from "node:net";
 import { connect as connectTls } from "node:tls";
+import { caller } from "../../support/caller";
 import { authority, describeWithOpenssl } from "../../support/certificates";
 import { onTestEnd } from "../../support/cleanup";
 import { inProcess, serve } from "../../support/coordinator";
-import { until } from "../../support/until";
-import { caller } from "../../support/caller";
 import { get } from "../../support/http";
+import { until } from "../../support/until";
 
 const MORE_THAN_THE_LIMIT = 600;
 const request = (path) => `GET ${path} HTTP/1.1\r\nHost: localhost\r\n\r\n`;

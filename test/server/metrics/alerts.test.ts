@@ -3,12 +3,12 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { findProgram } from "../../../scripts/rig/find-program";
 import { packagePath } from "../../../src/package-root";
+import { caller } from "../../support/caller";
 import { authority } from "../../support/certificates";
 import { temporaryDirectory } from "../../support/cleanup";
 import { serve } from "../../support/coordinator";
-import { describeNeeding } from "../../support/programs";
-import { caller } from "../../support/caller";
 import { get } from "../../support/http";
+import { describeNeeding } from "../../support/programs";
 
 const DAY = 86_400;
 const rules = packagePath("deploy", "alerts.yml");

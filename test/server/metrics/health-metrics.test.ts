@@ -3,12 +3,12 @@ import { X509Certificate } from "node:crypto";
 import { writeFileSync } from "node:fs";
 import { packagePath } from "../../../src/package-root";
 import { RefusalCounts } from "../../../src/server/metrics/refusal-counts";
-import { credentials, credentialsFile, tokenOf } from "../security/people";
+import { caller } from "../../support/caller";
 import { authority, describeWithOpenssl, fileWith } from "../../support/certificates";
 import { temporaryDirectory } from "../../support/cleanup";
 import { inProcess } from "../../support/coordinator";
-import { caller } from "../../support/caller";
 import { get, scrape } from "../../support/http";
+import { credentials, credentialsFile, tokenOf } from "../security/people";
 
 const http = "127.0.0.1:0";
 const as = (name) => ({ headers: { authorization: `Bearer ${tokenOf(name)}` } });

@@ -7,10 +7,10 @@ import { PostgresPlace } from "../../../src/log/postgres/place";
 import { startCoordinator } from "../../../src/server/index";
 import { fillLog, refusal } from "../../log/entries";
 import { onTestEnd, temporaryDirectory } from "../../support/cleanup";
+import { application, join, LONG_LEASE_MS, statusAt } from "../../support/cluster";
 import { unanim } from "../../support/coordinator";
 import { proxyTo, usePostgres } from "../../support/databases";
 import { eventually, until } from "../../support/until";
-import { application, join, LONG_LEASE_MS, statusAt } from "../../support/cluster";
 
 const postgres = usePostgres();
 const SECRET = "s3cr3t";

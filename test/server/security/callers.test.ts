@@ -2,10 +2,10 @@ import { writeFileSync } from "node:fs";
 import { promisify } from "node:util";
 import { logAdminService } from "../../../src/rpc/log-admin";
 import { branchIdFor, caller } from "../../support/caller";
-import { credentials, tokenOf } from "./people";
 import { fileWith } from "../../support/certificates";
 import { inProcess } from "../../support/coordinator";
 import { until } from "../../support/until";
+import { credentials, tokenOf } from "./people";
 
 const PEOPLE = { greedy: ["client"], modest: ["client"], ops: ["admin"] };
 

@@ -3,8 +3,8 @@ import { status } from "@grpc/grpc-js";
 import { packagePath } from "../../../src/package-root";
 import { coordinatorService, loadProtos } from "../../../src/rpc/definitions";
 import { branchIdFor, caller } from "../../support/caller";
-import { get } from "../../support/http";
 import { inProcess } from "../../support/coordinator";
+import { get } from "../../support/http";
 import { credentialsFile, tokenOf } from "./people";
 
 const ROLE_HOLDERS = { client: "app", admin: "ops", replica: "standby" };

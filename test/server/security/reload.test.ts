@@ -1,11 +1,11 @@
 import { writeFileSync } from "node:fs";
 import { freePort } from "../../../scripts/rig/ports";
 import { caller } from "../../support/caller";
-import { get } from "../../support/http";
 import { authority, describeWithOpenssl, fileWith } from "../../support/certificates";
 import { temporaryDirectory } from "../../support/cleanup";
 import { clientOf, memoryParticipant } from "../../support/client";
 import { inProcess, serve, unanim } from "../../support/coordinator";
+import { get } from "../../support/http";
 import { until } from "../../support/until";
 import { credentials, tokenOf } from "./people";
 

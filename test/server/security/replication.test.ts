@@ -2,10 +2,10 @@ import { writeFileSync } from "node:fs";
 import { failoverService } from "../../../src/replication/wire";
 import { callOnce } from "../../../src/rpc/channel";
 import { caller } from "../../support/caller";
-import { get, scrape } from "../../support/http";
 import { authority, describeWithOpenssl, fileWith } from "../../support/certificates";
 import { clientOf, memoryParticipant } from "../../support/client";
 import { inProcess, serve } from "../../support/coordinator";
+import { get, scrape } from "../../support/http";
 import { eventually } from "../../support/until";
 import { credentials, credentialsFile, tokenOf } from "./people";
 

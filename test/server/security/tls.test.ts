@@ -4,16 +4,16 @@ import { Server, ServerCredentials } from "@grpc/grpc-js";
 import { Refusal } from "../../../src/refusal";
 import { parseAddress } from "../../../src/rpc/address";
 import { adminService } from "../../../src/rpc/admin";
+import { callStatusOf, toGrpcStatus } from "../../../src/rpc/call-status";
 import { openChannel } from "../../../src/rpc/channel";
 import { coordinatorService } from "../../../src/rpc/definitions";
-import { callStatusOf, toGrpcStatus } from "../../../src/rpc/call-status";
 import { Security } from "../../../src/server/security/security";
 import { caller } from "../../support/caller";
-import { get } from "../../support/http";
 import { authority, describeWithOpenssl, fileWith } from "../../support/certificates";
 import { onTestEnd, temporaryDirectory } from "../../support/cleanup";
 import { clientOf, memoryParticipant } from "../../support/client";
 import { inProcess, unanim } from "../../support/coordinator";
+import { get } from "../../support/http";
 import { until } from "../../support/until";
 import { credentialsFile, tokenOf } from "./people";
 

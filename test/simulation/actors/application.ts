@@ -2,11 +2,11 @@ import type { Participant, Transaction } from "../../../src/client/api";
 import { UnanimClient } from "../../../src/client/client";
 import { OutcomeUnknownError, UnanimError } from "../../../src/client/errors";
 import { sleep, type Timer, within } from "../../../src/runtime";
+import { EXCHANGE, welcomedAsByRelease } from "../deployments/server";
+import type { Setting } from "../setting";
 import type { Branch, Database, Handle } from "../world/database";
 import { Host } from "../world/host";
 import type { Process } from "../world/process";
-import { EXCHANGE, welcomedAsByRelease } from "../deployments/server";
-import type { Setting } from "../setting";
 
 const REMOTE_CALL_TIMEOUT_MS = 3000;
 /** What the docs allow an abort. */

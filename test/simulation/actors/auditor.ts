@@ -1,8 +1,8 @@
 import { coordinatorService } from "../../../src/rpc/definitions";
 import { outcomes } from "../../../src/rpc/enums";
-import { Process } from "../world/process";
 import { EXCHANGE, type Server } from "../deployments/server";
 import type { Setting } from "../setting";
+import { Process } from "../world/process";
 
 const { requestSerialize, responseDeserialize } = coordinatorService.Exchange;
 const LATEST = 4;

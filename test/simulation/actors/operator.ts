@@ -2,9 +2,9 @@ import type { Coordinator } from "../../../src/coordinator/coordinator";
 import type { Resolution } from "../../../src/protocol/outcomes/outcome-history";
 import type { MemoryDisk } from "../../support/memory-store";
 import type { Deployment } from "../deployments/deployment";
+import type { Setting } from "../setting";
 import { restore } from "../world/disk";
 import { Process } from "../world/process";
-import type { Setting } from "../setting";
 
 /** The log is lost with all its servers, which start again from the backup. */
 export async function restoreFrom(backup: MemoryDisk, setting: Setting, deployment: Deployment): Promise<void> {

@@ -1,10 +1,10 @@
 import { UnanimClient } from "../../../src/client/client";
 import { sleep } from "../../../src/runtime";
+import { EXCHANGE } from "../deployments/server";
+import type { Setting } from "../setting";
 import type { Database } from "../world/database";
 import { Host } from "../world/host";
 import type { Process } from "../world/process";
-import { EXCHANGE } from "../deployments/server";
-import type { Setting } from "../setting";
 
 /** A service that attaches the wrong server under a resource's name. Nobody gives it work. */
 export class Stray extends Host {

@@ -2,10 +2,10 @@ import type { Coordinator } from "../../../src/coordinator/coordinator";
 import { LIMITS } from "../../../src/limits";
 import { transactionIdIn } from "../../../src/protocol/requests";
 import type { Application } from "../actors/application";
-import type { Branch } from "../world/database";
-import type { Deployment } from "../deployments/deployment";
 import { resolve } from "../actors/operator";
+import type { Deployment } from "../deployments/deployment";
 import { LONGEST_FAULT_MS, type Setting } from "../setting";
+import type { Branch } from "../world/database";
 
 /** Generous: time-outs, keepalive and back-off together need well under this. */
 const PATIENCE_MS = 120_000;

@@ -3,10 +3,10 @@ import { LogError } from "../../../src/log/errors";
 import type { Lease, LeaseState } from "../../../src/log/lease";
 import { within } from "../../../src/runtime";
 import { MemoryDisk } from "../../support/memory-store";
-import type { Deployment } from "./deployment";
-import { failWrite, type Reach, slowStore } from "../world/disk";
-import { Server } from "./server";
 import type { Setting } from "../setting";
+import { failWrite, type Reach, slowStore } from "../world/disk";
+import type { Deployment } from "./deployment";
+import { Server } from "./server";
 
 const DATABASE = "log-database";
 

@@ -1,18 +1,18 @@
 import { LogError } from "../../../src/log/errors";
-import { decodeCopyState } from "../../../src/log/format/head";
 import { IDLE_CHECK_MS } from "../../../src/log/files/tampering";
+import { decodeCopyState } from "../../../src/log/format/head";
 import { TransactionLogger } from "../../../src/log/index";
 import type { LogStore } from "../../../src/log/store";
 import { detailsOf } from "../../../src/replication/copy-details";
 import { RoleManager } from "../../../src/replication/role-manager";
 import { replicationService } from "../../../src/replication/wire";
 import { MemoryDisk } from "../../support/memory-store";
-import type { Deployment } from "./deployment";
+import type { Setting } from "../setting";
 import { failWrite, localReach, slowStore } from "../world/disk";
 import { describe, type Service } from "../world/network";
 import type { Process } from "../world/process";
+import type { Deployment } from "./deployment";
 import { Server } from "./server";
-import type { Setting } from "../setting";
 
 const REPLICATION: Service = {
   name: "replication",

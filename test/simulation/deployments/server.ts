@@ -7,14 +7,14 @@ import { coordinatorService } from "../../../src/rpc/definitions";
 import type { LinkListener } from "../../../src/rpc/transport";
 import { Exchange } from "../../../src/server/grpc/exchange";
 import type { ExchangeSession } from "../../../src/server/grpc/exchange-session";
-import { ANYONE } from "../../../src/server/security/identity";
-import type { Mode, ModeDependencies } from "../../../src/server/modes/mode";
 import { SessionTable } from "../../../src/server/grpc/session-table";
+import type { Mode, ModeDependencies } from "../../../src/server/modes/mode";
+import { ANYONE } from "../../../src/server/security/identity";
 import { describeServer } from "../../../src/server/status";
+import type { Setting } from "../setting";
 import { Host } from "../world/host";
 import { describe, type Service } from "../world/network";
 import type { Process } from "../world/process";
-import type { Setting } from "../setting";
 
 const SILENT = pino({ enabled: false });
 const DRAIN_MS = 1000;

@@ -1,9 +1,9 @@
 import type { RoleManager } from "../../../src/replication/role-manager";
 import { MemoryDisk } from "../../support/memory-store";
-import type { Deployment, Faults } from "./deployment";
-import { failWrite } from "../world/disk";
-import { LocalServer } from "./local";
 import { LONGEST_FAULT_MS, type Setting } from "../setting";
+import { failWrite } from "../world/disk";
+import type { Deployment, Faults } from "./deployment";
+import { LocalServer } from "./local";
 
 const PROMOTION_TRIES = 8;
 

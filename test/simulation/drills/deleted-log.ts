@@ -1,5 +1,5 @@
-import { LocalServer } from "../deployments/local";
 import { restoreFrom } from "../actors/operator";
+import { LocalServer } from "../deployments/local";
 import type { Drill } from "./drill";
 
 const NOTICE_MS = 2000;

@@ -2,11 +2,11 @@ import type { Transaction } from "../../../src/client/api";
 import type { Coordinator } from "../../../src/coordinator/coordinator";
 import type { MemoryDisk } from "../../support/memory-store";
 import type { Application } from "../actors/application";
-import type { Branch, Database } from "../world/database";
 import type { Deployment } from "../deployments/deployment";
+import type { Setting } from "../setting";
+import type { Branch, Database } from "../world/database";
 import { backUp } from "../world/disk";
 import { Process } from "../world/process";
-import type { Setting } from "../setting";
 
 /** Long enough for a restart and for every client to find the server again. */
 const PATIENCE_MS = 30_000;

@@ -1,8 +1,8 @@
 import { isLogError } from "../../../src/log/errors";
 import { retirementOf } from "../../../src/log/maintenance/restore";
 import type { MemoryDisk } from "../../support/memory-store";
-import type { LocalServer } from "../deployments/local";
 import { restoreFrom } from "../actors/operator";
+import type { LocalServer } from "../deployments/local";
 import { StandbyPair } from "../deployments/standby";
 import type { Drill } from "./drill";
 

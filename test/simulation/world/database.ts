@@ -1,8 +1,8 @@
 import { HeuristicError } from "../../../src/client/errors";
 import type { Resource } from "../../../src/client/resource";
 import { parseBranchId } from "../../../src/protocol/ids/format";
-import type { Process } from "./process";
 import type { SafetyChecker } from "../checks/safety";
+import type { Process } from "./process";
 import type { World } from "./world";
 
 /** Another program's prepared transaction, which must outlast everything. */

@@ -1,12 +1,12 @@
-import { copyAsBackup } from "../../../src/log/maintenance/backup";
 import { withView } from "../../../src/log/format/contents";
+import { copyAsBackup } from "../../../src/log/maintenance/backup";
 import { finishRestore } from "../../../src/log/maintenance/restore";
 import type { LogStore } from "../../../src/log/store";
 import type { TransactionLogger } from "../../../src/log/transaction-logger";
 import type { Runtime } from "../../../src/runtime";
 import { MemoryDisk, type WriteFault } from "../../support/memory-store";
-import type { Process } from "./process";
 import type { Setting } from "../setting";
+import type { Process } from "./process";
 
 /** Carries out one operation of a store, late. */
 export type Reach = <Result>(operation: () => Promise<Result>) => Promise<Result>;

@@ -1,5 +1,5 @@
-import { Process } from "./process";
 import type { Setting } from "../setting";
+import { Process } from "./process";
 
 /** A machine that runs one program, and starts it again some time after it has ended. */
 export abstract class Host {

@@ -1,20 +1,20 @@
 import type { PoolConnection } from "mysql2/promise";
 import type { PrepareResult } from "../../../client/resource";
 import type { ControlPool } from "../../control-pool";
-import { insideTransaction, literal, type BranchSession } from "../../database";
+import { type BranchSession, insideTransaction, literal } from "../../database";
 import { refuseIfUnsafe } from "../../findings";
 import type { AdapterSettings } from "../../options";
 import type { StatementGate } from "../../statement-gate";
 import { FilterWatch } from "../checks/binlog-filter";
-import { BulkInsertWatch } from "./bulk-insert";
+import { guarded, type PrimaryState, unlessGuarded } from "../checks/primary-state";
+import { notReplicated, readCounters } from "../checks/semi-sync";
+import { durabilityFindings, hasGtids, IS_WRITABLE, isDurable, semiSyncPrefix } from "../checks/variables";
 import { except, type MysqlConnection, type Status, type Values } from "../connection/connection";
+import { databaseFingerprint, isGtid, serverFingerprint, writeReceipt } from "../phase-two/receipt";
+import { BulkInsertWatch } from "./bulk-insert";
 import { rollBackOnFenced } from "./fenced";
 import { MysqlHandle } from "./handle";
-import { databaseFingerprint, isGtid, serverFingerprint, writeReceipt } from "../phase-two/receipt";
-import { notReplicated, readCounters } from "../checks/semi-sync";
-import { guarded, type PrimaryState, unlessGuarded } from "../checks/primary-state";
 import { SessionVariables } from "./session-variables";
-import { durabilityFindings, hasGtids, IS_WRITABLE, isDurable, semiSyncPrefix } from "../checks/variables";
 
 /** What is asked of a connection once, when it first serves a branch. */
 interface Origin {

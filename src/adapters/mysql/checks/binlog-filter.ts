@@ -1,7 +1,7 @@
 // At a restart MySQL rolls back every prepared branch that is not in its binary log. MariaDB keeps it, but no replica has it.
 import { UnanimError } from "../../../client/errors";
-import { firstKnown, ifAllowed, type MysqlConnection, type Status } from "../connection/connection";
 import type { Watch } from "../branch/handle";
+import { firstKnown, ifAllowed, type MysqlConnection, type Status } from "../connection/connection";
 
 const SYSTEM_DATABASES = ["mysql", "sys", "performance_schema", "information_schema"];
 /** Other statements may count a row that they leave as it was. */

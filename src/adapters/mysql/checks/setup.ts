@@ -1,7 +1,6 @@
 import { quote } from "../../../text";
 import { behindPooler, type Finding, found, someOf, unsafe, warning } from "../../findings";
 import { DEFAULTS } from "../../options";
-import { logsEverything, readFilters } from "./binlog-filter";
 import {
   except,
   firstKnown,
@@ -11,6 +10,7 @@ import {
   type MysqlRow,
   type Values,
 } from "../connection/connection";
+import { logsEverything, readFilters } from "./binlog-filter";
 import { hasLapsed, lapsed, readCounters } from "./semi-sync";
 import {
   durabilityFindings,

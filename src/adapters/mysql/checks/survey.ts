@@ -2,9 +2,9 @@ import type { Pool } from "mysql2";
 import { ControlPool } from "../../control-pool";
 import { found } from "../../findings";
 import { leftPrepared, type Survey } from "../../survey";
-import { inspectServer, type MysqlSettings, recoverIfAllowed } from "./setup";
 import { MysqlDialler } from "../connection/dialler";
 import { mayCreateIdentity, NO_IDENTITY, readIdentity } from "./identity";
+import { inspectServer, type MysqlSettings, recoverIfAllowed } from "./setup";
 import { productOf } from "./variables";
 
 export async function surveyMysql(pool: Pool, settings: MysqlSettings): Promise<Survey> {

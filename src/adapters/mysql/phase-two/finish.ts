@@ -1,10 +1,10 @@
 import { HeuristicError, UnanimError } from "../../../client/errors";
 import { type FinishAction, literal } from "../../database";
+import { guarded, type PrimaryState, unlessGuarded } from "../checks/primary-state";
+import { proveSemiSyncReplicated, readCounters } from "../checks/semi-sync";
+import { semiSyncPrefix } from "../checks/variables";
 import { errorNumber, type MysqlConnection } from "../connection/connection";
 import { assertWasHere } from "./failover-check";
-import { proveSemiSyncReplicated, readCounters } from "../checks/semi-sync";
-import { guarded, type PrimaryState, unlessGuarded } from "../checks/primary-state";
-import { semiSyncPrefix } from "../checks/variables";
 
 const NO_SUCH_BRANCH = 1397;
 /** MariaDB answers this, on either ending, for a prepared branch that wrote nothing. */

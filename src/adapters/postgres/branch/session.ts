@@ -3,10 +3,11 @@ import { UnanimError } from "../../../client/errors";
 import type { PrepareResult } from "../../../client/resource";
 import { systemRuntime } from "../../../runtime";
 import type { ControlPool } from "../../control-pool";
-import { IDLE_GRACE_MS, insideTransaction, literal, type BranchSession } from "../../database";
+import { type BranchSession, IDLE_GRACE_MS, insideTransaction, literal } from "../../database";
 import { found, refuseIfUnsafe } from "../../findings";
 import type { AdapterSettings } from "../../options";
 import type { StatementGate } from "../../statement-gate";
+import { skipsSync } from "../checks/setup";
 import {
   assertPrimary,
   becameReadOnly,
@@ -19,13 +20,12 @@ import {
   setting,
   TIMELINE,
 } from "../connection/backend";
-import { skipsSync } from "../checks/setup";
 import {
   AS_LOGIN,
-  standbyWaitCutShort,
   type PostgresConnection,
   type PostgresRow,
   sqlState,
+  standbyWaitCutShort,
   WAIT_FOR_STANDBY,
 } from "../connection/connection";
 import { type FinishDependencies, NOT_OWNER } from "../phase-two/finish";

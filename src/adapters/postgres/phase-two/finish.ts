@@ -5,10 +5,10 @@ import { type FinishAction, goneAfterFailover, literal, lostInFailover, prepared
 import { assertPrimary, bootColumn, IDENTITY } from "../connection/backend";
 import { type PostgresConnection, type PostgresRow, sqlState } from "../connection/connection";
 import type { PostgresDialler } from "../connection/dialler";
-import { HISTORY, HISTORY_GRANT, historyReaches } from "./timeline-history";
 import type { PostgresReceipt, Receipts } from "./receipt";
-import type { Sighting, Sightings } from "./sightings";
 import { proveReplicated } from "./replication-proof";
+import type { Sighting, Sightings } from "./sightings";
+import { HISTORY, HISTORY_GRANT, historyReaches } from "./timeline-history";
 
 const NO_SUCH_BRANCH = "42704";
 export const NOT_OWNER = "42501";

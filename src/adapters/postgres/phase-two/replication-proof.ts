@@ -1,9 +1,9 @@
 import { UnanimError } from "../../../client/errors";
 import { bootColumn } from "../connection/backend";
 import {
-  standbyWaitCutShort,
   type PostgresConnection,
   type PostgresRow,
+  standbyWaitCutShort,
   WAIT_FOR_STANDBY,
 } from "../connection/connection";
 

@@ -1,9 +1,9 @@
 import { messageOf } from "../../../text";
+import { type Identity, ROLES } from "../identity";
 import { type Field, linesOf, splitFields } from "./fields";
 import { isVariable } from "./placeholders";
 import { parseProof } from "./proofs";
 import { parseResources } from "./resources";
-import { type Identity, ROLES } from "../identity";
 
 export { tokenProof } from "./proofs";
 

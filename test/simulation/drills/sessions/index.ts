@@ -1,5 +1,5 @@
-import { clientGivesUp, serverGivesUp } from "./grace";
 import { cutStreams } from "./cuts";
+import { clientGivesUp, serverGivesUp } from "./grace";
 import { oversizedRequest, silentAddresses } from "./proxies";
 import { anotherEpoch, anotherIdentity, anotherLog, lateToken } from "./refused";
 import { withOwnService } from "./service";

@@ -1,8 +1,8 @@
 import { resolveLimits } from "../../../../src/limits";
 import { Application } from "../../actors/application";
+import { EXCHANGE } from "../../deployments/server";
 import type { Database } from "../../world/database";
 import type { Stream } from "../../world/network";
-import { EXCHANGE } from "../../deployments/server";
 import type { Drill } from "../drill";
 
 export const GRACE_MS = resolveLimits().sessionGraceMs;
