@@ -17,13 +17,13 @@ import type { Runtime } from "../../runtime";
 import { messageOf, quote, truncate } from "../../text";
 import type { GrpcServer, Handler } from "../grpc/grpc-server";
 import type { Activity } from "../metrics/activity";
+import { listParticipants } from "../reports/participant-list";
+import { reportOn } from "../reports/report";
+import { inspectProtocol, type ProtocolSnapshot } from "../reports/snapshot";
+import { withTimeline } from "../reports/timeline";
+import { listTransactions } from "../reports/transaction-list";
 import type { Identity } from "../security/identity";
 import { confirm } from "./confirm";
-import { listParticipants } from "./participant-list";
-import { reportOn } from "./report";
-import { inspectProtocol, type ProtocolSnapshot } from "./snapshot";
-import { withTimeline } from "./timeline";
-import { listTransactions } from "./transaction-list";
 
 const MAX_LOGGED_BYTES = 256;
 

@@ -1,10 +1,10 @@
 import type { ServingState } from "../../coordinator/serving-state";
 import type { TransactionPage } from "../../rpc/admin";
 import type { Runtime } from "../../runtime";
-import type { RecentTransactions } from "../admin/recent-transactions";
-import { inspectProtocol, type ProtocolSnapshot } from "../admin/snapshot";
-import { countTransactions, type TransactionCounts } from "../admin/transaction-counts";
-import { listTransactions } from "../admin/transaction-list";
+import type { RecentTransactions } from "../reports/recent-transactions";
+import { inspectProtocol, type ProtocolSnapshot } from "../reports/snapshot";
+import { countTransactions, type TransactionCounts } from "../reports/transaction-counts";
+import { listTransactions } from "../reports/transaction-list";
 
 const SHOWN_STUCK = 5;
 const SHOWN_TRANSACTIONS = 20;

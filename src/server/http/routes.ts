@@ -2,8 +2,8 @@ import { readdirSync, readFileSync } from "node:fs";
 import { extname } from "node:path";
 import { packagePath } from "../../package-root";
 import { type AdminDependencies, showTransaction } from "../admin/admin-service";
-import { countTransactions } from "../admin/transaction-counts";
 import { METRICS_CONTENT_TYPE, type MetricSources, renderMetrics } from "../metrics/exposition";
+import { countTransactions } from "../reports/transaction-counts";
 import { overviewOf, peek } from "./overview";
 import type { PageQueue } from "./page-queue";
 

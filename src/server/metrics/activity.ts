@@ -2,7 +2,7 @@ import type { CoordinatorObserver } from "../../coordinator/coordinator";
 import type { Limits } from "../../limits";
 import type { AbortCause, Transaction } from "../../protocol/transaction";
 import type { Runtime } from "../../runtime";
-import { RecentTransactions } from "../admin/recent-transactions";
+import { RecentTransactions } from "../reports/recent-transactions";
 import { Distribution } from "./distribution";
 import { RefusalCounts } from "./refusal-counts";
 

@@ -1,7 +1,7 @@
-import { listParticipants } from "../../../src/server/admin/participant-list";
-import { ProtocolSnapshot } from "../../../src/server/admin/snapshot";
-import { countTransactions } from "../../../src/server/admin/transaction-counts";
-import { listTransactions } from "../../../src/server/admin/transaction-list";
+import { listParticipants } from "../../../src/server/reports/participant-list";
+import { ProtocolSnapshot } from "../../../src/server/reports/snapshot";
+import { countTransactions } from "../../../src/server/reports/transaction-counts";
+import { listTransactions } from "../../../src/server/reports/transaction-list";
 import { Stage } from "../../protocol/stage";
 import { caller } from "../../support/caller";
 import { inProcess, unanim } from "../../support/coordinator";

@@ -1,6 +1,6 @@
 import { callOnce } from "../../../src/rpc/channel";
 import { logAdminService } from "../../../src/rpc/log-admin";
-import { RecentTransactions } from "../../../src/server/admin/recent-transactions";
+import { RecentTransactions } from "../../../src/server/reports/recent-transactions";
 import { caller } from "../../support/caller";
 import { inProcess, unanim } from "../../support/coordinator";
 import { scrape } from "../../support/http";
