@@ -10,7 +10,7 @@ export interface KnownEpoch {
 }
 
 /** Keyed bookkeeping in the log. Changes reach the disk unforced, in order with decisions and releases. */
-export interface NoteStore {
+interface NoteStore {
   readonly notes: ReadonlyMap<string, Uint8Array>;
   setNote(key: string, bytes: Uint8Array): void;
   deleteNote(key: string): void;

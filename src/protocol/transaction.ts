@@ -39,7 +39,7 @@ export type Command =
   | { readonly action: "rollback"; readonly branchId: string; readonly abort: Abort };
 
 /** How far phase two has got with a branch. `none`: it has not begun, or the branch needs none. */
-export type Progress = "none" | "owed" | "abandoned" | "done" | "heuristic";
+type Progress = "none" | "owed" | "abandoned" | "done" | "heuristic";
 
 // All times are on the monotonic clock.
 

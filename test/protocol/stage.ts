@@ -19,7 +19,7 @@ export interface Disk {
 
 export type Actor = ReturnType<Stage["attach"]>;
 
-/** The protocol in a world that the test steps by hand. All that the protocol says goes into a transcript. */
+/** The protocol, with a clock and a log that the test steps by hand. All that the protocol says goes into a transcript. */
 export class Stage {
   protocol!: Protocol;
   disk: Disk = { epochs: [], decisions: new Map(), notes: new Map() };

@@ -19,7 +19,7 @@ export interface TransactionId {
   readonly sequence: number;
 }
 
-export interface BranchId {
+interface BranchId {
   readonly transactionId: string;
   readonly resourceTag: string;
 }

@@ -17,12 +17,12 @@ function open(changes: Change[], wallClock: () => number) {
     changes.push([key, bytes && Buffer.from(bytes)]);
     apply(changes.at(-1)!);
   };
-  const world = {
+  const deps = {
     limits: resolveLimits({ retentionMs: RETENTION_MS }),
     clock: { wallClock },
     notes: { notes, setNote: change, deleteNote: change },
   } as unknown as ProtocolDependencies;
-  return { memory: new CommitMemory(world, new Map(EPOCHS.map((epoch) => [epoch.id, epoch]))), notes };
+  return { memory: new CommitMemory(deps, new Map(EPOCHS.map((epoch) => [epoch.id, epoch]))), notes };
 }
 
 // Sequence numbers cluster round the edges of bytes and pages.
