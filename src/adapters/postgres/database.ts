@@ -37,11 +37,11 @@ export async function inspectPostgres(
   return { ...inspection, findings: [...findings, ...more.filter(isNew)] };
 }
 
-async function inspectPoolAddress(pool: Pool, inspection: Inspection, phaseTwo: string): Promise<Finding[]> {
+async function inspectPoolAddress(pool: Pool, inspection: Inspection, directUser: string): Promise<Finding[]> {
   let connection: PostgresConnection | undefined;
   try {
     connection = await dialPostgres(configOf(pool), POOL_PATIENCE_MS);
-    const findings = inspectPool(connection, inspection, phaseTwo);
+    const findings = inspectPool(connection, inspection, directUser);
     if (!(await within(systemRuntime, POOL_PATIENCE_MS, findings))) throw new Error("it did not answer in time");
     await within(systemRuntime, POOL_PATIENCE_MS, connection.close());
     return await findings;

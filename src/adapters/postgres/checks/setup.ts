@@ -81,12 +81,11 @@ export async function inspectDatabase(connection: PostgresConnection, settings: 
 export async function inspectPool(
   connection: PostgresConnection,
   { databaseId }: Inspection,
-  phaseTwo: string,
+  directUser: string,
 ): Promise<Finding[]> {
   const [{ login = "" } = {}] = (await connection.send("SELECT current_user AS login"))[0]?.rows ?? [];
-  const [user, owner] = [phaseTwo, String(login)].map((name) => connection.client.escapeLiteral(name));
-  const row =
-    await connection.row(`SELECT ${IDENTITY}, quote_ident(${user}) AS finisher, quote_ident(${owner}) AS owner,
+  const [user, owner] = [directUser, String(login)].map((name) => connection.client.escapeLiteral(name));
+  const row = await connection.row(`SELECT ${IDENTITY}, quote_ident(${user}) AS grantee, quote_ident(${owner}) AS owner,
     (SELECT pg_has_role(oid, ${owner}, 'MEMBER') FROM pg_roles WHERE rolname = ${user}) AS allowed`);
   if (row.id !== databaseId) {
     return [unsafe("pooler", "the pool and the direct address lead to different databases", "give both the same one")];
@@ -102,7 +101,7 @@ export async function inspectPool(
       unsafe(
         "privileges",
         "the direct user cannot finish the pool's branches",
-        `run GRANT ${row.owner} TO ${row.phaseTwo}`,
+        `run GRANT ${row.owner} TO ${row.grantee}`,
       ),
     !holdsTransactions &&
       unsafe("pooler", "the pooler refuses transactions", "set its pool_mode to transaction or session"),
