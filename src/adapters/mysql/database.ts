@@ -4,13 +4,13 @@ import { ControlPool } from "../control-pool";
 import { closingOnFailure, type Database } from "../database";
 import { refuseIfUnsafe, sentencesOf } from "../findings";
 import { killMysqlConnection, MysqlSession } from "./branch/session";
-import { createIdentity, NO_IDENTITY, readIdentity } from "./checks/identity";
-import { PrimaryState } from "./checks/primary-state";
 import { inspectServer, type MysqlSettings } from "./checks/setup";
-import { productOf } from "./checks/variables";
 import { ifAllowed, MysqlConnection } from "./connection/connection";
-import { MysqlDialler } from "./connection/dialler";
 import { finishMysqlBranch, listXaPrepared } from "./phase-two/finish";
+import { MysqlDialler } from "./primary/dialler";
+import { createIdentity, NO_IDENTITY, readIdentity } from "./primary/identity";
+import { PrimaryState } from "./primary/primary-state";
+import { productOf } from "./primary/variables";
 
 /** Most branches end within a second, and are not worth a question. So only a lock that the last list had too is given. */
 function runningBranches(control: ControlPool<MysqlConnection>, { product }: PrimaryState): () => Promise<string[]> {

@@ -9,12 +9,12 @@ import { listRunning, terminateBackend } from "./branch/running";
 import { PostgresSession } from "./branch/session";
 import { inspectDatabase, type Inspection, inspectPool } from "./checks/setup";
 import { configOf, dialPostgres } from "./connection/address";
-import { assertPrimary, bootColumn, IDENTITY } from "./connection/backend";
 import { PostgresConnection } from "./connection/connection";
-import { PostgresDialler } from "./connection/dialler";
 import { finishPostgresBranch } from "./phase-two/finish";
 import { Receipts, widenXid } from "./phase-two/receipt";
 import { Sightings } from "./phase-two/sightings";
+import { PostgresDialler } from "./primary/dialler";
+import { assertPrimary, bootColumn, IDENTITY } from "./primary/identity";
 
 /** A pooler whose backends all wait for a prepared branch must not keep the service from starting and finishing it. */
 const POOL_PATIENCE_MS = 2000;

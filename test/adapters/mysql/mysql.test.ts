@@ -4,7 +4,7 @@ import { sentencesOf } from "../../../src/adapters/findings";
 import { mysql } from "../../../src/adapters/mysql";
 import { MYSQL_DEFAULTS } from "../../../src/adapters/mysql/checks/setup";
 import { surveyMysql } from "../../../src/adapters/mysql/checks/survey";
-import { durabilityFindings, supportFindings } from "../../../src/adapters/mysql/checks/variables";
+import { durabilityFindings, supportFindings } from "../../../src/adapters/mysql/primary/variables";
 import { DEFAULTS } from "../../../src/adapters/options";
 import { onTestEnd } from "../../support/cleanup";
 import { eventually, until } from "../../support/until";

@@ -1,8 +1,8 @@
 import { IDLE_GRACE_MS } from "../../database";
 import type { IsolationLevel } from "../../options";
-import { guarded } from "../checks/primary-state";
-import { IDLE_TIMEOUTS, type Product } from "../checks/variables";
 import { isOn, type Values } from "../connection/connection";
+import { guarded } from "../primary/primary-state";
+import { IDLE_TIMEOUTS, type Product } from "../primary/variables";
 import { CHECKS } from "./bulk-insert";
 
 /** The driver follows the character set by this list. The server marks a variable as set even if its value stays. */

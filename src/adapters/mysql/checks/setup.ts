@@ -10,8 +10,7 @@ import {
   type MysqlRow,
   type Values,
 } from "../connection/connection";
-import { logsEverything, readFilters } from "./binlog-filter";
-import { hasLapsed, lapsed, readCounters } from "./semi-sync";
+import { hasLapsed, lapsed, readCounters } from "../primary/semi-sync";
 import {
   durabilityFindings,
   mysqlPrimaryFindings,
@@ -20,7 +19,8 @@ import {
   replicationFindings,
   semiSyncPrefix,
   supportFindings,
-} from "./variables";
+} from "../primary/variables";
+import { logsEverything, readFilters } from "./binlog-filter";
 
 export const MYSQL_DEFAULTS = { ...DEFAULTS, allowNonTransactionalTables: false, createIdentityTable: true };
 export type MysqlSettings = Readonly<typeof MYSQL_DEFAULTS>;

@@ -2,10 +2,10 @@ import type { Pool } from "mysql2";
 import { ControlPool } from "../../control-pool";
 import { found } from "../../findings";
 import { leftPrepared, type Survey } from "../../survey";
-import { MysqlDialler } from "../connection/dialler";
-import { mayCreateIdentity, NO_IDENTITY, readIdentity } from "./identity";
+import { MysqlDialler } from "../primary/dialler";
+import { mayCreateIdentity, NO_IDENTITY, readIdentity } from "../primary/identity";
+import { productOf } from "../primary/variables";
 import { inspectServer, type MysqlSettings, recoverIfAllowed } from "./setup";
-import { productOf } from "./variables";
 
 export async function surveyMysql(pool: Pool, settings: MysqlSettings): Promise<Survey> {
   const control = new ControlPool(new MysqlDialler(pool, settings), settings);

@@ -2,10 +2,10 @@
 // was lost if not. So the question is whether the server's history holds the branch's prepare.
 import { UnanimError } from "../../../client/errors";
 import { goneAfterFailover, lostInFailover, preparedElsewhere } from "../../database";
-import type { PrimaryState } from "../checks/primary-state";
 import { isApplyingAnother } from "../checks/setup";
-import { productOf } from "../checks/variables";
 import { isOn, type MysqlConnection, type Values } from "../connection/connection";
+import type { PrimaryState } from "../primary/primary-state";
+import { productOf } from "../primary/variables";
 import { databaseFingerprint, isGtid, readReceipt, serverFingerprint } from "./receipt";
 
 interface Lineage {

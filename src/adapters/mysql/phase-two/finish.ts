@@ -1,9 +1,9 @@
 import { HeuristicError, UnanimError } from "../../../client/errors";
 import { type FinishAction, literal } from "../../database";
-import { guarded, type PrimaryState, unlessGuarded } from "../checks/primary-state";
-import { proveSemiSyncReplicated, readCounters } from "../checks/semi-sync";
-import { semiSyncPrefix } from "../checks/variables";
 import { errorNumber, type MysqlConnection } from "../connection/connection";
+import { guarded, type PrimaryState, unlessGuarded } from "../primary/primary-state";
+import { proveSemiSyncReplicated, readCounters } from "../primary/semi-sync";
+import { semiSyncPrefix } from "../primary/variables";
 import { assertWasHere } from "./failover-check";
 
 const NO_SUCH_BRANCH = 1397;

@@ -2,8 +2,8 @@
 import { escapeLiteral } from "pg";
 import type { ControlPool } from "../../control-pool";
 import { literal } from "../../database";
-import { assertPrimary, IDENTITY } from "../connection/backend";
 import type { PostgresConnection } from "../connection/connection";
+import { assertPrimary, IDENTITY } from "../primary/identity";
 
 /** The server cuts a name here, which is one character short of the longest branch id. */
 const MAX_NAME_LENGTH = 63;

@@ -9,6 +9,15 @@ import type { AdapterSettings } from "../../options";
 import type { StatementGate } from "../../statement-gate";
 import { skipsSync } from "../checks/setup";
 import {
+  AS_LOGIN,
+  type PostgresConnection,
+  type PostgresRow,
+  sqlState,
+  standbyWaitCutShort,
+  WAIT_FOR_STANDBY,
+} from "../connection/connection";
+import { type FinishDependencies, NOT_OWNER } from "../phase-two/finish";
+import {
   assertPrimary,
   becameReadOnly,
   bootColumn,
@@ -19,16 +28,7 @@ import {
   REPORTS_READ_ONLY,
   setting,
   TIMELINE,
-} from "../connection/backend";
-import {
-  AS_LOGIN,
-  type PostgresConnection,
-  type PostgresRow,
-  sqlState,
-  standbyWaitCutShort,
-  WAIT_FOR_STANDBY,
-} from "../connection/connection";
-import { type FinishDependencies, NOT_OWNER } from "../phase-two/finish";
+} from "../primary/identity";
 import { PostgresHandle } from "./handle";
 import { applicationNameFor, terminateBackend } from "./running";
 import { watchStringSyntax } from "./statements";

@@ -10,8 +10,8 @@ import {
   weakDurability,
 } from "../../findings";
 import type { AdapterSettings } from "../../options";
-import { IDENTITY, isDirect, postgresPrimaryFindings, TIMELINE } from "../connection/backend";
 import type { PostgresConnection, PostgresRow } from "../connection/connection";
+import { IDENTITY, isDirect, postgresPrimaryFindings, TIMELINE } from "../primary/identity";
 
 const MIN_VERSION = 130_000;
 const NEEDED_FUNCTIONS = ["pg_control_system()", "pg_xact_status(xid8)"];

@@ -2,8 +2,8 @@ import { Pool, type PoolConfig } from "pg";
 import { ControlPool } from "../../control-pool";
 import type { AdapterSettings } from "../../options";
 import { leftPrepared, type Survey } from "../../survey";
-import { PostgresDialler } from "../connection/dialler";
 import { inspectPostgres, listPrepared } from "../database";
+import { PostgresDialler } from "../primary/dialler";
 
 export async function surveyPostgres(config: PoolConfig, settings: AdapterSettings): Promise<Survey> {
   const pool = new Pool(config);

@@ -1,11 +1,11 @@
 import { UnanimError } from "../../../client/errors";
-import { bootColumn } from "../connection/backend";
 import {
   type PostgresConnection,
   type PostgresRow,
   standbyWaitCutShort,
   WAIT_FOR_STANDBY,
 } from "../connection/connection";
+import { bootColumn } from "../primary/identity";
 
 const NAME = "unanim: waiting for the standby";
 /** Each writes WAL and leaves nothing behind. A commit that has written none does not wait. */

@@ -1,7 +1,7 @@
 // After a failover that lost a branch, the new primary hands the branch's xid to another transaction. So the status of an
 // xid says something about a branch only if the server's history reaches the position in the branch's receipt.
-import { TIMELINE } from "../connection/backend";
 import type { PostgresConnection, PostgresRow } from "../connection/connection";
+import { TIMELINE } from "../primary/identity";
 import type { WalPosition } from "./receipt";
 
 /** The columns for `historyReaches`, beside `bootColumn`. */

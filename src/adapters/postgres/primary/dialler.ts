@@ -2,9 +2,9 @@ import { escapeLiteral, type Pool } from "pg";
 import type { Dialler } from "../../control-pool";
 import type { FinishAction } from "../../database";
 import type { AdapterSettings } from "../../options";
-import { configOf, dialPostgres } from "./address";
-import { assertPrimary, bootColumn, IDENTITY, isDirect, READ_ONLY, REPORTS_READ_ONLY } from "./backend";
-import type { PostgresConnection } from "./connection";
+import { configOf, dialPostgres } from "../connection/address";
+import type { PostgresConnection } from "../connection/connection";
+import { assertPrimary, bootColumn, IDENTITY, isDirect, READ_ONLY, REPORTS_READ_ONLY } from "./identity";
 
 const TOO_MANY_CONNECTIONS = "53300";
 

@@ -1,9 +1,9 @@
 import type { Pool } from "mysql2";
 import type { Dialler } from "../../control-pool";
 import type { AdapterSettings } from "../../options";
-import type { PrimaryState } from "../checks/primary-state";
-import { dialMysql, type PoolInternals } from "./address";
-import { MysqlConnection, NO_ROW_LIMITS } from "./connection";
+import { dialMysql, type PoolInternals } from "../connection/address";
+import { MysqlConnection, NO_ROW_LIMITS } from "../connection/connection";
+import type { PrimaryState } from "./primary-state";
 
 /** The server's limit, its limit for each user, and this user's own. */
 const TOO_MANY_CONNECTIONS = [1040, 1203, 1226];

@@ -1,7 +1,7 @@
 import { UnanimError } from "../../../client/errors";
 import { wrongDatabase } from "../../database";
 import { type Finding, found, refuseIfUnsafe, unsafe } from "../../findings";
-import type { PostgresConnection, PostgresRow } from "./connection";
+import type { PostgresConnection, PostgresRow } from "../connection/connection";
 
 export const setting = (name: string): string => `(SELECT setting FROM pg_settings WHERE name = '${name}')`;
 
