@@ -77,7 +77,8 @@ export class UnanimClient implements Client {
     this.checkOpen();
     const { begin } = await connection.call({ begin: { timeoutMs: checkDuration("timeoutMs", timeoutMs), label } });
     if (!begin) throw new UnanimError("INTERNAL", "the coordinator gave no transaction id");
-    const transaction = new LocalTransaction(begin.transactionId, begin.timeoutMs, connection, settings, transactions);
+    const ended = (id: string): void => transactions.delete(id);
+    const transaction = new LocalTransaction(begin.transactionId, begin.timeoutMs, { connection, settings, ended });
     transactions.add(transaction);
     return transaction;
   }

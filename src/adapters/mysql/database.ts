@@ -3,31 +3,15 @@ import type { PoolConnection } from "mysql2/promise";
 import { ControlPool } from "../control-pool";
 import { closingOnFailure, type Database } from "../database";
 import { refuseIfUnsafe, sentencesOf } from "../findings";
-import { killMysqlConnection, MysqlSession } from "./branch/session";
+import { killMysqlConnection, runningBranches } from "./branch/running";
+import { MysqlSession } from "./branch/session";
 import { inspectServer, type MysqlSettings } from "./checks/setup";
-import { ifAllowed, MysqlConnection } from "./connection/connection";
+import { MysqlConnection } from "./connection/connection";
 import { finishMysqlBranch, listXaPrepared } from "./phase-two/finish";
 import { MysqlDialler } from "./primary/dialler";
 import { createIdentity, NO_IDENTITY, readIdentity } from "./primary/identity";
 import { PrimaryState } from "./primary/primary-state";
 import { productOf } from "./primary/variables";
-
-/** Most branches end within a second, and are not worth a question. So only a lock that the last list had too is given. */
-function runningBranches(control: ControlPool<MysqlConnection>, { product }: PrimaryState): () => Promise<string[]> {
-  const select = `SELECT object_name AS id FROM performance_schema.metadata_locks
-    WHERE object_type = 'USER LEVEL LOCK' AND object_name LIKE 'un.%'`;
-  let earlier = new Set<string>();
-  // MariaDB's performance schema is off by default, and MySQL's is closed to most users. The coordinator's order then does alone.
-  let isShown = product === "MySQL";
-  return async () => {
-    const rows = isShown ? await control.run((connection) => ifAllowed(connection.rows(select))) : undefined;
-    isShown = rows !== undefined;
-    const ids = (rows ?? []).map(({ id }) => String(id));
-    const lasting = ids.filter((id) => earlier.has(id));
-    earlier = new Set(ids);
-    return lasting;
-  };
-}
 
 export async function openMysqlDatabase(pool: Pool, settings: MysqlSettings): Promise<Database<PoolConnection>> {
   const dialler = new MysqlDialler(pool, settings);

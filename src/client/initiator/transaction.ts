@@ -12,11 +12,17 @@ import { COMMIT_OPTIONS } from "../option-names";
 import { runWork } from "../propagation/ambient";
 import { traced } from "../propagation/tracing";
 import { checkDuration, type ClientSettings } from "../settings";
-import type { OpenTransactions } from "./open-transactions";
 
 const ASK_AGAIN_MS = 50;
 /** With the time that it takes to notice a deadline, this stays under the 5 s that an abort may take, on a busy machine too. */
 const GRACE_MS = 3500;
+
+interface TransactionDependencies {
+  readonly connection: Connection;
+  readonly settings: ClientSettings;
+  /** Called when the transaction is rolled back, or its commit has settled. It may be called again. */
+  readonly ended: (transactionId: string) => void;
+}
 
 /** The initiator's side of a transaction. */
 export class LocalTransaction implements Transaction {
@@ -34,12 +40,10 @@ export class LocalTransaction implements Transaction {
   constructor(
     readonly id: string,
     private readonly timeoutMs: number,
-    private readonly connection: Connection,
-    private readonly settings: ClientSettings,
-    private readonly open: OpenTransactions,
+    private readonly deps: TransactionDependencies,
   ) {
-    this.deadline = settings.runtime.now() + timeoutMs;
-    this.grace = new GracePeriod(settings.runtime, GRACE_MS);
+    this.deadline = deps.settings.runtime.now() + timeoutMs;
+    this.grace = new GracePeriod(deps.settings.runtime, GRACE_MS);
   }
 
   get isOverdue(): boolean {
@@ -52,7 +56,7 @@ export class LocalTransaction implements Transaction {
     this.isRunByCallback = true;
     try {
       const value = await this.unlessAborted(runWork(id, () => work({ id })));
-      if (this.settings.runtime.now() >= this.deadline + DEADLINE_SLACK_MS) await this.expire();
+      if (this.deps.settings.runtime.now() >= this.deadline + DEADLINE_SLACK_MS) await this.expire();
       return value;
     } catch (error) {
       await this.rollback(reasonOf(error));
@@ -81,26 +85,26 @@ export class LocalTransaction implements Transaction {
   }
 
   commit(options: CommitOptions = {}): Promise<CommitResult> {
-    COMMIT_OPTIONS.check(options, this.settings.warn);
+    COMMIT_OPTIONS.check(options, this.deps.settings.warn);
     return traced("unanim.commit", { "unanim.transaction.id": this.id }, () => this.askToCommit(options));
   }
 
   async rollback(reason = "it was rolled back"): Promise<"aborted" | "committed"> {
     const rollback = { transactionId: this.id, reason: reasonOf(reason) };
     if (this.commitWasSent) {
-      const { outcome } = await this.learnOutcome({ rollback }, this.settings.requestTimeoutMs);
+      const { outcome } = await this.learnOutcome({ rollback }, this.deps.settings.requestTimeoutMs);
       return outcome === outcomes.toWire("committed") ? "committed" : "aborted";
     }
-    this.open.delete(this.id);
+    this.deps.ended(this.id);
     this.fail(new TransactionAbortedError(this.id, { reason: rollback.reason }));
     // If no coordinator hears this, the deadline does the same.
-    const answer = this.connection.call({ rollback }).catch(() => undefined);
+    const answer = this.deps.connection.call({ rollback }).catch(() => undefined);
     const result = await this.grace.limit(answer, () => undefined);
     return result?.outcome?.outcome === outcomes.toWire("committed") ? "committed" : "aborted";
   }
 
   private async askToCommit(options: CommitOptions): Promise<CommitResult> {
-    const { runtime, requestTimeoutMs, report } = this.settings;
+    const { runtime, requestTimeoutMs, report } = this.deps.settings;
     const applyWaitMs = checkDuration("applyWaitMs", options.applyWaitMs, 0);
     while (this.busyBranches > 0 && !this.failure) await new Promise<void>((resolve) => this.waiters.push(resolve));
     if (this.failure && !this.commitWasSent) {
@@ -112,7 +116,7 @@ export class LocalTransaction implements Transaction {
     const timeoutMs =
       Math.max(0, this.deadline - runtime.now()) + (applyWaitMs ?? DEFAULT_APPLY_WAIT_MS) + requestTimeoutMs;
     const answer = this.learnOutcome({ commit: { transactionId: this.id, applyWaitMs } }, timeoutMs);
-    const reply = await this.unlessAborted(answer).finally(() => this.open.delete(this.id));
+    const reply = await this.unlessAborted(answer).finally(() => this.deps.ended(this.id));
     const { outcome, abort, pendingBranches, heuristicBranches } = reply;
     if (outcome !== outcomes.toWire("committed")) throw this.failure ?? abortedError(this.id, abort);
     for (const { resource, branchId } of heuristicBranches) {
@@ -130,13 +134,13 @@ export class LocalTransaction implements Transaction {
   /** An initiator is not told of an abort until it asks, and a Commit is answered only after the rollbacks. */
   private expire(): Promise<void> {
     if (this.expiry) return this.expiry;
-    const asked = this.connection.call({ getOutcome: { id: this.id } }).then(
+    const asked = this.deps.connection.call({ getOutcome: { id: this.id } }).then(
       ({ outcome: reply }) => {
         if (reply?.outcome === outcomes.toWire("aborted")) this.fail(abortedError(this.id, reply.abort));
       },
       () => undefined,
     );
-    return (this.expiry = within(this.settings.runtime, DEADLINE_SLACK_MS, asked).then(() => {
+    return (this.expiry = within(this.deps.settings.runtime, DEADLINE_SLACK_MS, asked).then(() => {
       // Nobody else can ask for this commit, so no answer is needed to know that it will not happen.
       if (!this.isRunByCallback || this.commitWasSent) return;
       const reason = `the time-out of ${this.timeoutMs} ms passed before commit was asked for`;
@@ -146,11 +150,11 @@ export class LocalTransaction implements Transaction {
 
   /** Gives "committed" or "aborted". Even a refusal tells nothing, because an earlier copy may have been obeyed. */
   private async learnOutcome(operation: Operation, timeoutMs: number): Promise<OutcomeReply__Output> {
-    const { runtime } = this.settings;
+    const { runtime } = this.deps.settings;
     for (const giveUpAt = runtime.now() + timeoutMs; ; await sleep(runtime, ASK_AGAIN_MS)) {
       let reply: OutcomeReply__Output | null | undefined;
       try {
-        reply = (await this.connection.call(operation, giveUpAt - runtime.now())).outcome;
+        reply = (await this.deps.connection.call(operation, giveUpAt - runtime.now())).outcome;
       } catch (cause) {
         throw new OutcomeUnknownError(this.id, messageOf(cause), { cause });
       }

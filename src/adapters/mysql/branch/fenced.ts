@@ -1,8 +1,16 @@
 import { UnanimError } from "../../../client/errors";
 import { sleep, systemRuntime, within } from "../../../runtime";
+import type { ControlPool } from "../../control-pool";
+import type { AdapterSettings } from "../../options";
 import type { MysqlConnection } from "../connection/connection";
 import { lineageOf } from "../phase-two/failover-check";
-import type { MysqlSessionDependencies } from "./session";
+import type { PrimaryState } from "../primary/primary-state";
+
+export interface FencedDependencies {
+  readonly server: PrimaryState;
+  readonly settings: AdapterSettings;
+  readonly control: ControlPool<MysqlConnection>;
+}
 
 /** How long a switchover may take to move the address. */
 const SUCCESSOR_WAIT_MS = 10_000;
@@ -15,7 +23,7 @@ const POLL_MS = 250;
  */
 export async function rollBackOnFenced(
   connection: MysqlConnection,
-  deps: MysqlSessionDependencies,
+  deps: FencedDependencies,
   { xid, gtid }: { xid: string; gtid: string },
 ): Promise<void> {
   connection.leavePool();
@@ -27,7 +35,7 @@ export async function rollBackOnFenced(
 }
 
 /** False also if no writable primary is found in time. */
-async function successorHolds({ control, server }: MysqlSessionDependencies, gtid: string): Promise<boolean> {
+async function successorHolds({ control, server }: FencedDependencies, gtid: string): Promise<boolean> {
   for (const giveUpAt = systemRuntime.now() + SUCCESSOR_WAIT_MS; systemRuntime.now() < giveUpAt;) {
     try {
       return await control.run(

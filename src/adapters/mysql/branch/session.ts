@@ -1,19 +1,18 @@
 import type { PoolConnection } from "mysql2/promise";
 import type { PrepareResult } from "../../../client/resource";
-import type { ControlPool } from "../../control-pool";
 import { type BranchSession, insideTransaction, literal } from "../../database";
 import { refuseIfUnsafe } from "../../findings";
-import type { AdapterSettings } from "../../options";
 import type { StatementGate } from "../../statement-gate";
-import { FilterWatch } from "../checks/binlog-filter";
-import { except, type MysqlConnection, type Status, type Values } from "../connection/connection";
+import type { MysqlConnection, Status, Values } from "../connection/connection";
 import { databaseFingerprint, isGtid, serverFingerprint, writeReceipt } from "../phase-two/receipt";
-import { guarded, type PrimaryState, unlessGuarded } from "../primary/primary-state";
+import { guarded, unlessGuarded } from "../primary/primary-state";
 import { notReplicated, readCounters } from "../primary/semi-sync";
 import { durabilityFindings, hasGtids, IS_WRITABLE, isDurable, semiSyncPrefix } from "../primary/variables";
 import { BulkInsertWatch } from "./bulk-insert";
-import { rollBackOnFenced } from "./fenced";
+import { type FencedDependencies, rollBackOnFenced } from "./fenced";
+import { FilterWatch } from "./filter-watch";
 import { MysqlHandle } from "./handle";
+import { killMysqlConnection } from "./running";
 import { SessionVariables } from "./session-variables";
 
 /** What is asked of a connection once, when it first serves a branch. */
@@ -23,10 +22,7 @@ interface Origin {
   readonly variables: Values;
 }
 
-export interface MysqlSessionDependencies {
-  readonly server: PrimaryState;
-  readonly settings: AdapterSettings;
-  readonly control: ControlPool<MysqlConnection>;
+interface MysqlSessionDependencies extends FencedDependencies {
   readonly origins: WeakMap<object, Origin>;
 }
 
@@ -37,18 +33,6 @@ interface Begun {
   /** False if the driver's flags or a proxy keep the server from reporting the session's changes. */
   readonly isTracked: boolean;
   readonly watch: BulkInsertWatch | FilterWatch;
-}
-
-const NO_SUCH_THREAD = 1094;
-
-/** Ends the connection that holds the branch's named lock, whichever process it belongs to. */
-export function killMysqlConnection(control: ControlPool<MysqlConnection>, branchId: string): Promise<void> {
-  return control.until(async (connection) => {
-    const { holder } = await connection.row(`IS_USED_LOCK(${literal(branchId)}) AS holder`);
-    if (!holder) return true;
-    await except([NO_SUCH_THREAD], connection.send(`KILL CONNECTION ${Number(holder)}`));
-    return false;
-  });
 }
 
 export class MysqlSession implements BranchSession<PoolConnection> {

@@ -1,15 +1,8 @@
 import { quote } from "../../../text";
 import { behindPooler, type Finding, found, someOf, unsafe, warning } from "../../findings";
 import { DEFAULTS } from "../../options";
-import {
-  except,
-  firstKnown,
-  ifAllowed,
-  isOn,
-  type MysqlConnection,
-  type MysqlRow,
-  type Values,
-} from "../connection/connection";
+import { except, isOn, type MysqlConnection, type MysqlRow, type Values } from "../connection/connection";
+import { isApplyingAnother } from "../primary/primary-state";
 import { hasLapsed, lapsed, readCounters } from "../primary/semi-sync";
 import {
   durabilityFindings,
@@ -61,12 +54,6 @@ export async function inspectServer(
 
 export function recoverIfAllowed(connection: MysqlConnection): Promise<MysqlRow[] | undefined> {
   return except(XA_RECOVER_REFUSED, connection.rows("XA RECOVER"));
-}
-
-/** False also if the user may not know. */
-export async function isApplyingAnother(connection: MysqlConnection): Promise<boolean> {
-  const channels = await ifAllowed(firstKnown(connection, "SHOW ALL REPLICAS STATUS", "SHOW REPLICA STATUS"));
-  return (channels ?? []).some((row) => (row.Replica_SQL_Running ?? row.Slave_SQL_Running) === "Yes");
 }
 
 /** MariaDB tells everyone, and MySQL those who may see the replicas' threads. */

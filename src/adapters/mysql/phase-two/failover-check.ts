@@ -2,9 +2,8 @@
 // was lost if not. So the question is whether the server's history holds the branch's prepare.
 import { UnanimError } from "../../../client/errors";
 import { goneAfterFailover, lostInFailover, preparedElsewhere } from "../../database";
-import { isApplyingAnother } from "../checks/setup";
 import { isOn, type MysqlConnection, type Values } from "../connection/connection";
-import type { PrimaryState } from "../primary/primary-state";
+import { isApplyingAnother, type PrimaryState } from "../primary/primary-state";
 import { productOf } from "../primary/variables";
 import { databaseFingerprint, isGtid, readReceipt, serverFingerprint } from "./receipt";
 

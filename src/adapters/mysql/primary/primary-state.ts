@@ -1,7 +1,7 @@
 import { systemRuntime } from "../../../runtime";
 import { wrongDatabase } from "../../database";
 import { refuseIfUnsafe } from "../../findings";
-import { except, isOn, type MysqlConnection, type Values } from "../connection/connection";
+import { except, firstKnown, ifAllowed, isOn, type MysqlConnection, type Values } from "../connection/connection";
 import { readIdentity } from "./identity";
 import { type Counters, readCounters } from "./semi-sync";
 import {
@@ -29,6 +29,12 @@ export function guarded(condition: string, value: string): string {
 /** Resolves with undefined if a guard stopped the request. */
 export function unlessGuarded<Result>(request: Promise<Result>): Promise<Result | undefined> {
   return except(GUARD_FAILED, request);
+}
+
+/** False also if the user may not know. */
+export async function isApplyingAnother(connection: MysqlConnection): Promise<boolean> {
+  const channels = await ifAllowed(firstKnown(connection, "SHOW ALL REPLICAS STATUS", "SHOW REPLICA STATUS"));
+  return (channels ?? []).some((row) => (row.Replica_SQL_Running ?? row.Slave_SQL_Running) === "Yes");
 }
 
 /**

@@ -2,8 +2,9 @@ import { Pool, type PoolConfig } from "pg";
 import { ControlPool } from "../../control-pool";
 import type { AdapterSettings } from "../../options";
 import { leftPrepared, type Survey } from "../../survey";
-import { inspectPostgres, listPrepared } from "../database";
+import { listPrepared } from "../phase-two/list-prepared";
 import { PostgresDialler } from "../primary/dialler";
+import { inspectPostgres } from "./inspect";
 
 export async function surveyPostgres(config: PoolConfig, settings: AdapterSettings): Promise<Survey> {
   const pool = new Pool(config);

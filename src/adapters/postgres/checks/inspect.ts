@@ -1,0 +1,44 @@
+import type { Pool } from "pg";
+import { systemRuntime, within } from "../../../runtime";
+import { messageOf } from "../../../text";
+import { type Finding, warning } from "../../findings";
+import type { AdapterSettings } from "../../options";
+import { configOf, dialPostgres } from "../connection/address";
+import type { PostgresConnection } from "../connection/connection";
+import { inspectDatabase, type Inspection, inspectPool } from "./setup";
+
+/** A pooler whose backends all wait for a prepared branch must not keep the service from starting and finishing it. */
+const POOL_PATIENCE_MS = 2000;
+
+/** All the start-up checks. `connection` is one of the adapter's own. */
+export async function inspectPostgres(
+  connection: PostgresConnection,
+  pool: Pool,
+  settings: AdapterSettings,
+): Promise<Inspection> {
+  const inspection = await inspectDatabase(connection, settings);
+  const { databaseId, findings } = inspection;
+  const isPooled = findings.some(({ check }) => check === "pooler");
+  if (!databaseId || (!isPooled && settings.direct === undefined)) return inspection;
+  const { login } = await connection.row("SELECT session_user AS login");
+  const more = await inspectPoolAddress(pool, inspection, String(login));
+  const isNew = ({ problem }: Finding): boolean => !findings.some((known) => known.problem === problem);
+  return { ...inspection, findings: [...findings, ...more.filter(isNew)] };
+}
+
+async function inspectPoolAddress(pool: Pool, inspection: Inspection, directUser: string): Promise<Finding[]> {
+  let connection: PostgresConnection | undefined;
+  try {
+    connection = await dialPostgres(configOf(pool), POOL_PATIENCE_MS);
+    const findings = inspectPool(connection, inspection, directUser);
+    if (!(await within(systemRuntime, POOL_PATIENCE_MS, findings))) throw new Error("it did not answer in time");
+    await within(systemRuntime, POOL_PATIENCE_MS, connection.close());
+    return await findings;
+  } catch (error) {
+    return [
+      warning("pooler", `the pool's own address could not be checked (${messageOf(error)})`, "see that it works"),
+    ];
+  } finally {
+    connection?.discard();
+  }
+}
