@@ -1,6 +1,7 @@
 import { UnanimError } from "../client/errors";
 import { sleep, systemRuntime, within } from "../runtime";
 import { toError } from "../text";
+import { notOpen } from "./errors";
 import type { AdapterSettings } from "./options";
 import type { OpenConnection } from "./pooled-connection";
 
@@ -107,7 +108,7 @@ export class ControlPool<Connection extends OpenConnection> {
     for (let roomAttempts = 0; ;) {
       if (attempt.isOver || this.closed) {
         this.wakeNext();
-        throw new UnanimError("CLOSED", "the resource is not open");
+        throw notOpen();
       }
       if (this.busy >= this.settings.controlConnections) {
         await this.turn();
@@ -183,4 +184,12 @@ export class ControlPool<Connection extends OpenConnection> {
       return wake();
     }
   }
+}
+
+/** Closes the adapter's own connections if opening fails. */
+export function closingOnFailure<Value>(control: { close(): Promise<void> }, opening: Promise<Value>): Promise<Value> {
+  return opening.catch(async (error: unknown) => {
+    await control.close();
+    throw error;
+  });
 }

@@ -3,8 +3,11 @@ import { runWithId } from "../client/propagation/ambient";
 import type { PrepareResult } from "../client/resource";
 import { systemRuntime, within } from "../runtime";
 import type { BranchSession, Database } from "./database";
-import { branchEnded, StatementGate, type StatementRules } from "./statement-gate";
+import { branchEnded } from "./errors";
+import { StatementGate, type StatementRules } from "./statement-gate";
 
+/** The server ends a branch this long after the deadline, which leaves a living service time to do so itself. */
+export const IDLE_GRACE_MS = 1000;
 /** After a database restart, every idle connection in the pool may be dead. */
 const MAX_BEGIN_ATTEMPTS = 100;
 /** A plain rollback that takes longer gives way to ending the connection, which frees the locks too. */

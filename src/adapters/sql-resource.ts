@@ -1,9 +1,11 @@
 import { UnanimError } from "../client/errors";
 import type { BranchContext, PrepareResult, Resource, ResourceInfo } from "../client/resource";
 import { MAX_TIMER_MS } from "../runtime";
-import { type Database, IDLE_GRACE_MS, literal } from "./database";
-import { SqlBranch } from "./sql-branch";
-import { branchEnded, type StatementRules } from "./statement-gate";
+import type { Database } from "./database";
+import { branchEnded, notOpen } from "./errors";
+import { IDLE_GRACE_MS, SqlBranch } from "./sql-branch";
+import { literal } from "./sql-text";
+import type { StatementRules } from "./statement-gate";
 
 /** What this process knows of a branch that has given up its connection. */
 type Trace = { state: "never-prepared" } | { state: "prepared"; receipt: string | undefined };
@@ -25,7 +27,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
 
   private get database(): Database<Handle> {
     if (this.opened) return this.opened;
-    throw new UnanimError("CLOSED", "the resource is not open");
+    throw notOpen();
   }
 
   async open(): Promise<ResourceInfo> {

@@ -1,3 +1,6 @@
+import { UnanimError } from "../client/errors";
+import { quote } from "../text";
+
 /** What a piece of the application's SQL would do besides its work. */
 export type Effect = { kind: "none" } | { kind: "changes-session" } | { kind: "controls-transaction"; words: string };
 
@@ -31,10 +34,10 @@ function endOfComment(sql: string, start: number, nested: boolean): number {
 }
 
 /** Walks by hand, since a regular expression would run out of stack on a literal of many megabytes. */
-function endOfEscapedString(sql: string, start: number, quote: string): number {
+function endOfEscapedString(sql: string, start: number, delimiter: string): number {
   for (let at = start; at < sql.length; at++) {
     if (sql[at] === "\\") at++;
-    else if (sql[at] === quote && sql[++at] !== quote) return at;
+    else if (sql[at] === delimiter && sql[++at] !== delimiter) return at;
   }
   return sql.length;
 }
@@ -65,4 +68,10 @@ export function effectOf(sql: string, dialect: Dialect): Effect {
     if (dialect.changesSession.test(statement)) effect = { kind: "changes-session" };
   }
   return effect;
+}
+
+/** Neither product takes a parameter where a branch id goes, so only ids that need no escaping are let in. */
+export function literal(branchId: string): string {
+  if (/^[A-Za-z0-9._-]{1,64}$/.test(branchId)) return `'${branchId}'`;
+  throw new UnanimError("INVALID_ARGUMENT", `${quote(branchId)} is not 1 to 64 characters of A-Z a-z 0-9 . _ -`);
 }

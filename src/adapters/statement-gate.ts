@@ -1,5 +1,6 @@
 import { UnanimError } from "../client/errors";
 import { messageOf, toError } from "../text";
+import { branchEnded } from "./errors";
 import { type Dialect, effectOf } from "./sql-text";
 
 /**
@@ -11,10 +12,6 @@ export type Damage = "statement" | "branch" | "connection";
 export interface StatementRules {
   readonly dialect: Dialect;
   damageOf(error: unknown): Damage;
-}
-
-export function branchEnded(): UnanimError {
-  return new UnanimError("BRANCH_ENDED", "the branch has ended, and its connection can no longer be used");
 }
 
 /** Stands between the application and its branch's connection, and sees every statement go in and come back. */

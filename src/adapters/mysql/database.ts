@@ -1,7 +1,7 @@
 import type { Pool } from "mysql2";
 import type { PoolConnection } from "mysql2/promise";
-import { ControlPool } from "../control-pool";
-import { closingOnFailure, type Database } from "../database";
+import { closingOnFailure, ControlPool } from "../control-pool";
+import type { Database } from "../database";
 import { refuseIfUnsafe, sentencesOf } from "../findings";
 import { killMysqlConnection, runningBranches } from "./branch/running";
 import { MysqlSession } from "./branch/session";

@@ -1,6 +1,6 @@
 import type { Pool, PoolClient } from "pg";
-import { ControlPool } from "../control-pool";
-import { closingOnFailure, type Database } from "../database";
+import { closingOnFailure, ControlPool } from "../control-pool";
+import type { Database } from "../database";
 import { refuseIfUnsafe, sentencesOf, warning } from "../findings";
 import type { AdapterSettings } from "../options";
 import { listRunning, terminateBackend } from "./branch/running";

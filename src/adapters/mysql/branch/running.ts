@@ -1,6 +1,6 @@
 // A running branch holds a named lock (GET_LOCK) that is called by its id, so that any process can find and end it.
 import type { ControlPool } from "../../control-pool";
-import { literal } from "../../database";
+import { literal } from "../../sql-text";
 import { except, ifAllowed, type MysqlConnection } from "../connection/connection";
 import type { PrimaryState } from "../primary/primary-state";
 

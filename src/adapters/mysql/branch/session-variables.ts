@@ -1,5 +1,5 @@
-import { IDLE_GRACE_MS } from "../../database";
 import type { IsolationLevel } from "../../options";
+import { IDLE_GRACE_MS } from "../../sql-branch";
 import { isOn, type Values } from "../connection/connection";
 import { guarded } from "../primary/primary-state";
 import { IDLE_TIMEOUTS, type Product } from "../primary/variables";

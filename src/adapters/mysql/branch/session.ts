@@ -1,7 +1,9 @@
 import type { PoolConnection } from "mysql2/promise";
 import type { PrepareResult } from "../../../client/resource";
-import { type BranchSession, insideTransaction, literal } from "../../database";
+import type { BranchSession } from "../../database";
+import { insideTransaction } from "../../errors";
 import { refuseIfUnsafe } from "../../findings";
+import { literal } from "../../sql-text";
 import type { StatementGate } from "../../statement-gate";
 import type { MysqlConnection, Status, Values } from "../connection/connection";
 import { databaseFingerprint, isGtid, serverFingerprint, writeReceipt } from "../phase-two/receipt";

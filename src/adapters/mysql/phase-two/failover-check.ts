@@ -1,7 +1,7 @@
 // The server keeps no record of how a branch ended. One that is gone has been finished if this server ever had it, and
 // was lost if not. So the question is whether the server's history holds the branch's prepare.
 import { UnanimError } from "../../../client/errors";
-import { goneAfterFailover, lostInFailover, preparedElsewhere } from "../../database";
+import { goneAfterFailover, lostInFailover, preparedElsewhere } from "../../errors";
 import { isOn, type MysqlConnection, type Values } from "../connection/connection";
 import { isApplyingAnother, type PrimaryState } from "../primary/primary-state";
 import { productOf } from "../primary/variables";

@@ -1,5 +1,6 @@
 import { HeuristicError, UnanimError } from "../../../client/errors";
-import { type FinishAction, literal } from "../../database";
+import type { FinishAction } from "../../database";
+import { literal } from "../../sql-text";
 import { errorNumber, type MysqlConnection } from "../connection/connection";
 import { guarded, type PrimaryState, unlessGuarded } from "../primary/primary-state";
 import { proveSemiSyncReplicated, readCounters } from "../primary/semi-sync";

@@ -1,4 +1,4 @@
-import { fingerprint } from "../../database";
+import { fingerprint } from "../../fingerprint";
 import type { Values } from "../connection/connection";
 
 /** MySQL's GTID (server, perhaps a tag, number) or MariaDB's (domain, server, number). */

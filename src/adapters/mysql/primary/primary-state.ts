@@ -1,5 +1,5 @@
 import { systemRuntime } from "../../../runtime";
-import { wrongDatabase } from "../../database";
+import { wrongDatabase } from "../../errors";
 import { refuseIfUnsafe } from "../../findings";
 import { except, firstKnown, ifAllowed, isOn, type MysqlConnection, type Values } from "../connection/connection";
 import { readIdentity } from "./identity";

@@ -1,7 +1,7 @@
 // A running branch shows its id at the end of its backend's application_name, so that any process can find and end it.
 import { escapeLiteral } from "pg";
 import type { ControlPool } from "../../control-pool";
-import { literal } from "../../database";
+import { literal } from "../../sql-text";
 import type { PostgresConnection } from "../connection/connection";
 import { assertPrimary, IDENTITY } from "../primary/identity";
 

@@ -3,9 +3,12 @@ import { UnanimError } from "../../../client/errors";
 import type { PrepareResult } from "../../../client/resource";
 import { systemRuntime } from "../../../runtime";
 import type { ControlPool } from "../../control-pool";
-import { type BranchSession, IDLE_GRACE_MS, insideTransaction, literal } from "../../database";
+import type { BranchSession } from "../../database";
+import { insideTransaction } from "../../errors";
 import { found, refuseIfUnsafe } from "../../findings";
 import type { AdapterSettings } from "../../options";
+import { IDLE_GRACE_MS } from "../../sql-branch";
+import { literal } from "../../sql-text";
 import type { StatementGate } from "../../statement-gate";
 import { skipsSync } from "../checks/setup";
 import {

@@ -1,7 +1,9 @@
 import { escapeIdentifier } from "pg";
 import { HeuristicError, UnanimError } from "../../../client/errors";
 import { quote } from "../../../text";
-import { type FinishAction, goneAfterFailover, literal, lostInFailover, preparedElsewhere } from "../../database";
+import type { FinishAction } from "../../database";
+import { goneAfterFailover, lostInFailover, preparedElsewhere } from "../../errors";
+import { literal } from "../../sql-text";
 import { type PostgresConnection, type PostgresRow, sqlState } from "../connection/connection";
 import type { PostgresDialler } from "../primary/dialler";
 import { assertPrimary, bootColumn, IDENTITY } from "../primary/identity";

@@ -1,4 +1,4 @@
-import { fingerprint } from "../../database";
+import { fingerprint } from "../../fingerprint";
 
 /** Where in the database's history a branch prepared. */
 export interface WalPosition {

@@ -1,5 +1,5 @@
 import { UnanimError } from "../../../client/errors";
-import { wrongDatabase } from "../../database";
+import { wrongDatabase } from "../../errors";
 import { type Finding, found, refuseIfUnsafe, unsafe } from "../../findings";
 import type { PostgresConnection, PostgresRow } from "../connection/connection";
 
