@@ -1,5 +1,5 @@
 import { UnanimError } from "../client/errors";
-import { runWithId } from "../client/propagation/ambient";
+import { outsideTransaction } from "../client/propagation/ambient";
 import type { PrepareResult } from "../client/resource";
 import { systemRuntime, within } from "../runtime";
 import type { BranchSession, Database } from "./database";
@@ -12,14 +12,6 @@ export const IDLE_GRACE_MS = 1000;
 const MAX_BEGIN_ATTEMPTS = 100;
 /** A plain rollback that takes longer gives way to ending the connection, which frees the locks too. */
 const PLAIN_ROLLBACK_MS = 1000;
-
-/**
- * A socket keeps the ambient id under which it was opened, and a pool serves its next waiter under the id of whoever gave
- * a connection back. Either would hand this transaction's id to the callbacks of the pool's other users.
- */
-function outsideTransaction<Value>(action: () => Value): Value {
-  return runWithId(undefined, action);
-}
 
 /** A branch for as long as it has one of the application's connections. */
 export class SqlBranch<Handle> {

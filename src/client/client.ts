@@ -12,7 +12,7 @@ import { LocalTransaction } from "./initiator/transaction";
 import { BEGIN_OPTIONS, TRANSACTION_OPTIONS } from "./option-names";
 import { NoVotes } from "./participant/no-votes";
 import { AttachedParticipant, CLOSE_WAIT_MS } from "./participant/participant";
-import { runWithId } from "./propagation/ambient";
+import { outsideTransaction } from "./propagation/ambient";
 import { traced } from "./propagation/tracing";
 import type { Resource } from "./resource";
 import { callListener, checkDuration, type ClientSettings, resolveSettings } from "./settings";
@@ -84,8 +84,7 @@ export class UnanimClient implements Client {
   }
 
   participant<Handle>(name: string, resource: Resource<Handle>): Promise<Participant<Handle>> {
-    // Its timers and connections outlive this call, and must not inherit its transaction.
-    return runWithId(undefined, () => this.attach(name, resource));
+    return outsideTransaction(() => this.attach(name, resource));
   }
 
   async outcome(id: string): Promise<Outcome> {
@@ -110,7 +109,7 @@ export class UnanimClient implements Client {
   }
 
   close(): Promise<void> {
-    return (this.closing ??= runWithId(undefined, () => this.shutDown()));
+    return (this.closing ??= outsideTransaction(() => this.shutDown()));
   }
 
   private async attach<Handle>(name: string, resource: Resource<Handle>): Promise<Participant<Handle>> {

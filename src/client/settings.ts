@@ -4,7 +4,7 @@ import { messageOf } from "../text";
 import type { ConnectOptions } from "./api";
 import { type ErrorCode, UnanimError } from "./errors";
 import { CONNECT_OPTIONS, TLS_OPTIONS } from "./option-names";
-import { runWithId } from "./propagation/ambient";
+import { outsideTransaction } from "./propagation/ambient";
 
 /** The options of `connect` with their defaults filled in. */
 export interface ClientSettings {
@@ -25,7 +25,7 @@ export function resolveSettings(options: ConnectOptions, runtime: Runtime): Clie
       cause === undefined
         ? new UnanimError(code, what)
         : new UnanimError(code, `${what}: ${messageOf(cause)}`, { cause });
-    runWithId(undefined, () => callListener(options.onError, error, () => undefined));
+    outsideTransaction(() => callListener(options.onError, error, () => undefined));
   };
   const warn = (message: string): void => {
     if (warned.has(message)) return;

@@ -6,7 +6,7 @@ import { every, pollUntil, type Timer } from "../../runtime";
 import { BusyMap } from "../busy-map";
 import { UnanimError } from "../errors";
 import { closedError, fromGrpc } from "../failures";
-import { runWithId } from "../propagation/ambient";
+import { outsideTransaction } from "../propagation/ambient";
 import type { ClientSettings } from "../settings";
 import { AddressBook } from "./address-book";
 import { DialProblems } from "./dial-problems";
@@ -76,8 +76,7 @@ export class Connection {
 
   call(operation: Operation, timeoutMs = this.settings.requestTimeoutMs): Promise<Result__Output> {
     if (this.closed) return Promise.reject(closedError("client"));
-    // The timers and sockets outlive this call, and must not inherit its transaction.
-    if (!this.ticker) runWithId(undefined, () => this.start());
+    if (!this.ticker) outsideTransaction(() => this.start());
     const id = (operation.id = this.lastCallId = (this.lastCallId % LAST_CALL_ID) + 1);
     const giveUpAt = this.settings.runtime.now() + timeoutMs;
     this.session?.send(operation);

@@ -9,7 +9,7 @@ import { UnanimError } from "../errors";
 import { abortedError, closedError, codeOf } from "../failures";
 import type { OpenTransactions } from "../initiator/open-transactions";
 import { BRANCH_OPTIONS } from "../option-names";
-import { currentTransactionId, malformedId, runWithId, runWork } from "../propagation/ambient";
+import { currentTransactionId, malformedId, outsideTransaction, runWork } from "../propagation/ambient";
 import { traced } from "../propagation/tracing";
 import type { Resource } from "../resource";
 import type { ClientSettings } from "../settings";
@@ -89,7 +89,7 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
   }
 
   close(): Promise<void> {
-    return (this.closing ??= runWithId(undefined, () => this.shutDown()));
+    return (this.closing ??= outsideTransaction(() => this.shutDown()));
   }
 
   connected(): void {
@@ -157,8 +157,8 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
     };
     const run = (): Promise<Value> =>
       branch.run((handle) => runWork(transactionId, () => work(handle)), options?.holdOpen === true);
-    // Only the work sees the id. A connection that the resource opened under it would pass it on to its later users.
-    return runWithId(undefined, () => traced("unanim.branch", attributes, run));
+    // Only the work sees the id; the resource does not.
+    return outsideTransaction(() => traced("unanim.branch", attributes, run));
   }
 
   private sweep(): void {

@@ -33,6 +33,15 @@ export function runWithId<Value>(transactionId: string | undefined, action: () =
   return storage.run(transactionId, action);
 }
 
+/**
+ * Runs the action with no current transaction. Use it for whatever outlives the call, or is shared between transactions.
+ * A timer or a socket keeps the id under which it was made, and a pool serves its next waiter under the id of whoever gave a
+ * connection back. Unrelated callbacks would inherit that id, and their branches would join the wrong transaction.
+ */
+export function outsideTransaction<Value>(action: () => Value): Value {
+  return runWithId(undefined, action);
+}
+
 /** The error for anything that is not a transaction id. */
 export function malformedId(id: unknown): UnanimError | undefined {
   if (typeof id === "string" && parseTransactionId(id)) return undefined;
