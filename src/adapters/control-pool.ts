@@ -15,7 +15,7 @@ export interface Dialler<Connection> {
   /** Opens a connection with the address and the credentials that are configured now. */
   dial(): Promise<Connection>;
   /** Sets a new connection up, and throws unless it leads to the writable primary. */
-  greet(connection: Connection): Promise<void>;
+  initialize(connection: Connection): Promise<void>;
   /** Whether the server refused a connection because it has too many. */
   isFull(error: unknown): boolean;
   /** Closes an idle connection of the application's pool, if there is one. */
@@ -138,7 +138,7 @@ export class ControlPool<Connection extends OpenConnection> {
     const connection = (attempt.connection = await this.dialler.dial());
     try {
       if (attempt.isOver) connection.discard();
-      await this.dialler.greet(connection);
+      await this.dialler.initialize(connection);
       return connection;
     } catch (error) {
       connection.discard();

@@ -29,7 +29,7 @@ export interface Database<Handle> {
   readonly warnings: string[];
   acquire(branchId: string): Promise<BranchSession<Handle>>;
   /** Ends a branch that may be prepared. */
-  finish(branchId: string, ending: FinishAction, receipt: string | undefined): Promise<void>;
+  finish(branchId: string, action: FinishAction, receipt: string | undefined): Promise<void>;
   /** Ends the connection on which any process still runs this branch, and waits until it is gone. */
   terminate(branchId: string): Promise<void>;
   listPrepared(): Promise<string[]>;

@@ -4,20 +4,20 @@ import { MAX_TIMER_MS } from "../runtime";
 import type { Database } from "./database";
 import { branchEnded, notOpen } from "./errors";
 import { IDLE_GRACE_MS, SqlBranch } from "./sql-branch";
-import { literal } from "./sql-text";
+import { branchIdLiteral } from "./sql-text";
 import type { StatementRules } from "./statement-gate";
 
 /** What this process knows of a branch that has given up its connection. */
-type Trace = { state: "never-prepared" } | { state: "prepared"; receipt: string | undefined };
+type KnownState = { state: "never-prepared" } | { state: "prepared"; receipt: string | undefined };
 
-/** Another process may finish a branch without a word to this one, so old traces are dropped. */
+/** Another process may finish a branch without a word to this one, so old entries are dropped. */
 const MAX_TRACES = 10_000;
 
 /** The life of a branch, which is the same in every SQL database. */
 export class SqlResource<Handle> implements Resource<Handle> {
   private opened: Database<Handle> | undefined;
   private readonly branches = new Map<string, SqlBranch<Handle>>();
-  private readonly traces = new Map<string, Trace>();
+  private readonly knownStates = new Map<string, KnownState>();
   private lastListing: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -41,7 +41,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
   }
 
   async begin(branchId: string, { timeoutMs }: BranchContext): Promise<Handle> {
-    literal(branchId);
+    branchIdLiteral(branchId);
     if (this.branches.has(branchId)) throw new UnanimError("FAILED_PRECONDITION", `${branchId} has already begun`);
     const branch = new SqlBranch(branchId, this.database, this.rules);
     this.branches.set(branchId, branch);
@@ -58,11 +58,11 @@ export class SqlResource<Handle> implements Resource<Handle> {
   }
 
   async commit(branchId: string, receipt?: string): Promise<void> {
-    if (this.branches.has(branchId) || this.traces.get(branchId)?.state === "never-prepared") {
+    if (this.branches.has(branchId) || this.knownStates.get(branchId)?.state === "never-prepared") {
       throw new UnanimError("FAILED_PRECONDITION", `${branchId} has not voted yes, so it cannot commit`);
     }
     await this.database.finish(branchId, "commit", receipt || this.receiptOf(branchId));
-    this.traces.delete(branchId);
+    this.knownStates.delete(branchId);
   }
 
   async rollback(branchId: string): Promise<void> {
@@ -71,11 +71,11 @@ export class SqlResource<Handle> implements Resource<Handle> {
       await branch.abandon().finally(() => this.branches.delete(branchId));
       if (!branch.prepareSent) this.remember(branchId, { state: "never-prepared" });
     }
-    if (this.traces.get(branchId)?.state === "never-prepared") return;
+    if (this.knownStates.get(branchId)?.state === "never-prepared") return;
     // Its owner may be frozen with the branch still running, or about to prepare it.
-    if (!branch && !this.traces.has(branchId)) await this.database.terminate(branchId);
+    if (!branch && !this.knownStates.has(branchId)) await this.database.terminate(branchId);
     await this.database.finish(branchId, "rollback", this.receiptOf(branchId));
-    this.traces.delete(branchId);
+    this.knownStates.delete(branchId);
   }
 
   async interrupt(branchId: string): Promise<void> {
@@ -109,13 +109,13 @@ export class SqlResource<Handle> implements Resource<Handle> {
   }
 
   private receiptOf(branchId: string): string | undefined {
-    const trace = this.traces.get(branchId);
-    return trace?.state === "prepared" ? trace.receipt : undefined;
+    const known = this.knownStates.get(branchId);
+    return known?.state === "prepared" ? known.receipt : undefined;
   }
 
-  private remember(branchId: string, trace: Trace): void {
-    this.traces.set(branchId, trace);
-    if (this.traces.size <= MAX_TRACES) return;
-    for (const oldest of [...this.traces.keys()].slice(0, MAX_TRACES / 2)) this.traces.delete(oldest);
+  private remember(branchId: string, known: KnownState): void {
+    this.knownStates.set(branchId, known);
+    if (this.knownStates.size <= MAX_TRACES) return;
+    for (const oldest of [...this.knownStates.keys()].slice(0, MAX_TRACES / 2)) this.knownStates.delete(oldest);
   }
 }

@@ -71,7 +71,7 @@ export function effectOf(sql: string, dialect: Dialect): Effect {
 }
 
 /** Neither product takes a parameter where a branch id goes, so only ids that need no escaping are let in. */
-export function literal(branchId: string): string {
+export function branchIdLiteral(branchId: string): string {
   if (/^[A-Za-z0-9._-]{1,64}$/.test(branchId)) return `'${branchId}'`;
   throw new UnanimError("INVALID_ARGUMENT", `${quote(branchId)} is not 1 to 64 characters of A-Z a-z 0-9 . _ -`);
 }

@@ -31,8 +31,8 @@ export async function openMysqlDatabase(pool: Pool, settings: MysqlSettings): Pr
     id: server.databaseId,
     warnings: sentencesOf(findings, "warning"),
     acquire: async (branchId) => new MysqlSession(branchId, await MysqlConnection.from(pool), deps),
-    finish: (branchId, ending, receipt) =>
-      control.run((connection) => finishMysqlBranch(connection, server, { branchId, ending, receipt })),
+    finish: (branchId, action, receipt) =>
+      control.run((connection) => finishMysqlBranch(connection, server, { branchId, action, receipt })),
     terminate: (branchId) => killMysqlConnection(control, branchId),
     listPrepared: () =>
       control.run(async (connection) => {

@@ -32,7 +32,7 @@ export async function openPostgresDatabase(pool: Pool, settings: AdapterSettings
     const sightings = inspection.showsHistory ? new Sightings() : undefined;
     // A sibling may commit a branch that has survived a failover just before this process is told to.
     if (sightings) dialler.onNewServer = (each) => listPrepared(each, inspection.databaseId, sightings);
-    await dialler.greet(connection);
+    await dialler.initialize(connection);
     return { ...inspection, sightings };
   });
   const { databaseId, showsHistory, mayTerminate, sightings, findings } = await closingOnFailure({ close }, checked);
@@ -52,8 +52,8 @@ export async function openPostgresDatabase(pool: Pool, settings: AdapterSettings
     id: databaseId,
     warnings: sentencesOf(findings, "warning"),
     acquire: async (branchId) => new PostgresSession(branchId, await PostgresConnection.from(pool), deps),
-    finish: (branchId, ending, receipt) =>
-      control.run((connection) => finishPostgresBranch(connection, deps, { branchId, ending, receipt })),
+    finish: (branchId, action, receipt) =>
+      control.run((connection) => finishPostgresBranch(connection, deps, { branchId, action, receipt })),
     terminate: (branchId) => terminateBackend(deps, branchId),
     listPrepared: () => control.run((connection) => listPrepared(connection, databaseId, sightings)),
     listRunning: () => control.run((connection) => listRunning(connection, databaseId)),

@@ -3,11 +3,11 @@ import { parseAddress } from "../../rpc/address";
 const MAX_LEARNED = 8;
 const FIRST_PAUSE_MS = 20;
 const LONGEST_PAUSE_MS = 1000;
-const FIRST_PATIENCE_MS = 1000;
-const LONGEST_PATIENCE_MS = 8000;
-const PATIENCE_WITH_UNFAVOURED_MS = 500;
+const FIRST_HANDSHAKE_TIMEOUT_MS = 1000;
+const LONGEST_HANDSHAKE_TIMEOUT_MS = 8000;
+const UNFAVOURED_HANDSHAKE_TIMEOUT_MS = 500;
 /** A frozen leader is replaced within this many tries, so patience, which only a slow one needs, grows after them. */
-const TRIES_PER_PATIENCE = 4;
+const TRIES_PER_DOUBLING = 4;
 
 /** Chooses whom to dial. In one round nobody is dialled twice, so redirects cannot loop; a pause parts the rounds. */
 export class AddressBook {
@@ -68,10 +68,10 @@ export class AddressBook {
   }
 
   /** How long to wait for this server's first word. */
-  patienceMs(url: string): number {
-    if (this.favoured !== undefined && url !== this.favoured) return PATIENCE_WITH_UNFAVOURED_MS;
-    const doublings = Math.floor((this.silences.get(url) ?? 0) / TRIES_PER_PATIENCE);
-    return Math.min(FIRST_PATIENCE_MS * 2 ** doublings, LONGEST_PATIENCE_MS);
+  handshakeTimeoutMs(url: string): number {
+    if (this.favoured !== undefined && url !== this.favoured) return UNFAVOURED_HANDSHAKE_TIMEOUT_MS;
+    const doublings = Math.floor((this.silences.get(url) ?? 0) / TRIES_PER_DOUBLING);
+    return Math.min(FIRST_HANDSHAKE_TIMEOUT_MS * 2 ** doublings, LONGEST_HANDSHAKE_TIMEOUT_MS);
   }
 
   private mayDial(url: string): boolean {

@@ -123,13 +123,13 @@ export class Connection {
       silenceTimeoutMs,
       transport: this.transport,
       log: this.log,
-      handshakeTimeoutMs: this.addresses.patienceMs(url),
+      handshakeTimeoutMs: this.addresses.handshakeTimeoutMs(url),
       sessionRequest: () => this.session?.resumeRequest() ?? { previousId: this.previousSessionId },
       established: (handshake) => this.established(url, handshake),
       received: (message) => this.session?.accept(message) && this.pacer.add([...message.results, ...message.commands]),
       drain: () => this.session?.drain(),
       ping: () => this.session?.ping(),
-      ended: (ending) => this.streamEnded(url, stream.isEstablished, ending),
+      ended: (callStatus) => this.streamEnded(url, stream.isEstablished, callStatus),
     }));
   }
 
@@ -162,31 +162,31 @@ export class Connection {
         if (id === 0) this.settings.report("INVALID_ARGUMENT", problem);
         this.take(id)?.reject(new UnanimError("INVALID_ARGUMENT", problem));
       },
-      failed: (ending) => this.fail(ending),
+      failed: (callStatus) => this.fail(callStatus),
     }));
     const unanswered = this.calls.values();
     this.listener?.connected();
     for (const { operation } of unanswered) session.send(operation);
   }
 
-  private streamEnded(url: string, wasEstablished: boolean, ending: CallStatus): void {
+  private streamEnded(url: string, wasEstablished: boolean, callStatus: CallStatus): void {
     this.stream = undefined;
     if (this.closed) return;
-    const wasSilent = ending.code === status.DEADLINE_EXCEEDED;
+    const wasSilent = callStatus.code === status.DEADLINE_EXCEEDED;
     if (wasSilent) this.addresses.wasSilent(url);
-    this.problems.add(url, ending, wasEstablished);
+    this.problems.add(url, callStatus, wasEstablished);
     const isSuspended = wasEstablished && this.session?.suspend();
     if (wasEstablished && !isSuspended) this.loseSession();
     if (!this.session) this.problems.report();
     // Only that server can resume the session. One that has gone silent has more likely been replaced.
-    if (!isSuspended || wasSilent) return this.dialNext(ending.movedTo);
+    if (!isSuspended || wasSilent) return this.dialNext(callStatus.movedTo);
     this.addresses.favour(url);
     this.endRound();
   }
 
-  private fail(ending: CallStatus): void {
+  private fail(callStatus: CallStatus): void {
     this.loseSession();
-    this.stream?.end(ending);
+    this.stream?.end(callStatus);
   }
 
   private loseSession(): void {

@@ -11,18 +11,19 @@ export class DialProblems {
 
   constructor(private readonly settings: ClientSettings) {}
 
-  add(url: string, ending: CallStatus, wasEstablished: boolean): void {
-    const isNews = this.latest.get(url)?.code !== ending.code && (wasEstablished || ending.movedTo === undefined);
-    this.latest.set(url, ending);
-    if (isNews) this.unreported.set(url, ending);
+  add(url: string, callStatus: CallStatus, wasEstablished: boolean): void {
+    const isNews =
+      this.latest.get(url)?.code !== callStatus.code && (wasEstablished || callStatus.movedTo === undefined);
+    this.latest.set(url, callStatus);
+    if (isNews) this.unreported.set(url, callStatus);
   }
 
   /** Apart from `add`, because a cut after which the session is resumed is nothing to tell the application. */
   report(): void {
     const problems = [...this.unreported];
     this.unreported.clear();
-    for (const [url, ending] of problems)
-      this.settings.report(fromGrpc(ending).code, `no connection to ${url}: ${ending.message}`);
+    for (const [url, callStatus] of problems)
+      this.settings.report(fromGrpc(callStatus).code, `no connection to ${url}: ${callStatus.message}`);
   }
 
   clear(): void {

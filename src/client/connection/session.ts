@@ -26,11 +26,11 @@ const NEVER_ARRIVES: CallStatus = {
 
 const { requestSerialize } = coordinatorService.Exchange;
 
-export interface SessionOptions {
+interface SessionDependencies {
   readonly runtime: Runtime;
   tooLarge(operation: Operation, problem: string): void;
   /** The session cannot go on. */
-  failed(ending: CallStatus): void;
+  failed(callStatus: CallStatus): void;
 }
 
 /**
@@ -53,25 +53,21 @@ export class ClientSession {
 
   constructor(
     { link, welcome: { maxMessageBytes, sessionGraceMs }, session }: Handshake,
-    private readonly options: SessionOptions,
+    private readonly deps: SessionDependencies,
   ) {
     this.id = session?.id ?? "";
     this.graceMs = sessionGraceMs;
     this.stream = link;
     this.resumable = session && new ResumableLink(link, MAX_KEPT_BYTES, requestSerialize);
     this.outbox = new Outbox({
-      runtime: options.runtime,
+      runtime: deps.runtime,
       link: this.resumable ?? link,
       maxMessageBytes: maxMessageBytes - (session ? SEQUENCE_NUMBERS_BYTES : 0),
       maxQueuedBytes: MAX_QUEUED_BYTES,
       encode: (operations) => requestSerialize({ operations }),
       tooLarge: (operation, bytes) =>
-        options.tooLarge(
-          operation,
-          `a request of ${bytes} bytes is over the limit maxMessageBytes (${maxMessageBytes})`,
-        ),
-      overflowed: () =>
-        options.failed({ code: status.RESOURCE_EXHAUSTED, message: "it does not read what it is sent" }),
+        deps.tooLarge(operation, `a request of ${bytes} bytes is over the limit maxMessageBytes (${maxMessageBytes})`),
+      overflowed: () => deps.failed({ code: status.RESOURCE_EXHAUSTED, message: "it does not read what it is sent" }),
     });
   }
 
@@ -95,7 +91,7 @@ export class ClientSession {
   accept(results: Results__Output): boolean {
     this.serverSaidGoodbye ||= results.goodbye;
     const verdict = this.resumable?.accept(results) ?? "new";
-    if (verdict === "gap") this.options.failed({ code: status.INTERNAL, message: "one of its messages is missing" });
+    if (verdict === "gap") this.deps.failed({ code: status.INTERNAL, message: "one of its messages is missing" });
     return verdict === "new";
   }
 

@@ -20,7 +20,7 @@ export interface Handshake {
   readonly session: SessionReply__Output | undefined;
 }
 
-export interface StreamOptions {
+interface StreamDependencies {
   readonly runtime: Runtime;
   readonly transport: Transport;
   readonly url: string;
@@ -34,7 +34,7 @@ export interface StreamOptions {
   drain(): void;
   ping(): void;
   /** Never called from the constructor or after `close`. Silence ends the stream with DEADLINE_EXCEEDED. */
-  ended(ending: CallStatus): void;
+  ended(callStatus: CallStatus): void;
 }
 
 /** The client's end of one Exchange stream: its handshake, and the watch for silence. */
@@ -46,15 +46,15 @@ export class Stream {
   private silentMs = 0;
   private open = true;
 
-  constructor(private readonly options: StreamOptions) {
+  constructor(private readonly deps: StreamDependencies) {
     try {
-      this.link = options.transport.dial(options.url, {
+      this.link = deps.transport.dial(deps.url, {
         message: (message) => this.receive(message),
-        drain: () => this.open && this.isEstablished && options.drain(),
-        closed: (ending) => this.end(ending),
+        drain: () => this.open && this.isEstablished && deps.drain(),
+        closed: (callStatus) => this.end(callStatus),
       });
     } catch (error) {
-      options.runtime.defer(() => this.end(callStatusOf(error, status.UNAVAILABLE)));
+      deps.runtime.defer(() => this.end(callStatusOf(error, status.UNAVAILABLE)));
     }
   }
 
@@ -68,12 +68,12 @@ export class Stream {
 
   /** To be called every `CLIENT_TICK_MS`. */
   tick(): void {
-    const { handshakeTimeoutMs, silenceTimeoutMs } = this.options;
+    const { handshakeTimeoutMs, silenceTimeoutMs } = this.deps;
     const limitMs = this.isEstablished ? silenceTimeoutMs : handshakeTimeoutMs;
     this.silentMs += CLIENT_TICK_MS;
     if (this.silentMs > Math.max(limitMs, CLIENT_TICK_MS))
       this.end({ code: status.DEADLINE_EXCEEDED, message: `it was silent for ${limitMs} ms` });
-    else if (this.isEstablished && this.silentMs >= limitMs / 4) this.options.ping();
+    else if (this.isEstablished && this.silentMs >= limitMs / 4) this.deps.ping();
   }
 
   close(): void {
@@ -81,10 +81,10 @@ export class Stream {
     this.link?.close();
   }
 
-  end(ending: CallStatus): void {
+  end(callStatus: CallStatus): void {
     if (!this.open) return;
     this.close();
-    this.options.ended(ending);
+    this.deps.ended(callStatus);
   }
 
   private receive(message: Buffer): void {
@@ -96,7 +96,7 @@ export class Stream {
       return this.end({ code: status.INTERNAL, message: `it sent a garbled message: ${messageOf(error)}` });
     }
     this.silentMs = 0;
-    if (this.isEstablished) this.options.received(results);
+    if (this.isEstablished) this.deps.received(results);
     else this.shakeHands(results);
   }
 
@@ -115,15 +115,15 @@ export class Stream {
   }
 
   private meet(logId: string): void {
-    const problem = this.options.log.meet(logId);
+    const problem = this.deps.log.meet(logId);
     if (problem !== undefined) return this.end({ code: status.FAILED_PRECONDITION, message: problem });
     if (!this.welcome?.sessionGraceMs) return this.establish(undefined);
     this.awaited = "session";
-    this.link?.send(requestSerialize({ session: this.options.sessionRequest() }));
+    this.link?.send(requestSerialize({ session: this.deps.sessionRequest() }));
   }
 
   private establish(session: SessionReply__Output | undefined): void {
     this.awaited = undefined;
-    this.options.established({ link: this.link as Link, welcome: this.welcome as Welcome__Output, session });
+    this.deps.established({ link: this.link as Link, welcome: this.welcome as Welcome__Output, session });
   }
 }

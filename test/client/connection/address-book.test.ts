@@ -26,16 +26,16 @@ test("the pause grows to a second, and starts again after a connection", () => {
 test("a silent server goes last, and is given longer if it stays silent", () => {
   const book = new AddressBook(["a:1", "b:1"]);
   book.wasSilent("a:1");
-  expect([book.next(), book.patienceMs("a:1")]).toEqual(["b:1", 1000]);
+  expect([book.next(), book.handshakeTimeoutMs("a:1")]).toEqual(["b:1", 1000]);
   for (let i = 0; i < 3; i++) book.wasSilent("a:1");
-  expect(book.patienceMs("a:1")).toBe(2000);
+  expect(book.handshakeTimeoutMs("a:1")).toBe(2000);
 });
 
 test("a favoured server is dialled again after each silence of another, until it is silent itself", () => {
   const book = new AddressBook(["a:1", "b:1", "c:1"]);
   book.favour("c:1");
   expect([book.next(), book.next()]).toEqual(["c:1", "a:1"]);
-  expect(book.patienceMs("a:1")).toBeLessThan(book.patienceMs("c:1"));
+  expect(book.handshakeTimeoutMs("a:1")).toBeLessThan(book.handshakeTimeoutMs("c:1"));
   book.wasSilent("a:1");
   expect([book.next(), book.next(), book.next()]).toEqual(["c:1", "b:1", undefined]);
   book.newRound();

@@ -13,23 +13,23 @@ const SET_ALONE = /^\s*(?:\/\*M?!\d*\s*)?set\s+(?!\s|statement\b)[^;]*(?:;\s*)?$
  */
 export class BulkInsertWatch implements Watch {
   /** The checks that a write may have run without. */
-  private readonly lifted = new Set<string>();
+  private readonly maybeOff = new Set<string>();
 
-  /** `atFirst` holds the checks' values when the branch began. Where the server reports nothing, the text must do. */
+  /** `initial` holds the checks' values when the branch began. Where the server reports nothing, the text must do. */
   constructor(
     private readonly connection: MysqlConnection,
-    atFirst: Status,
+    initial: Status,
     private readonly isTracked: boolean,
   ) {
-    if (!isOn(atFirst.variables.foreign_key_checks)) this.lifted.add("foreign_key_checks");
+    if (!isOn(initial.variables.foreign_key_checks)) this.maybeOff.add("foreign_key_checks");
   }
 
   /** The driver sends in order, so nothing of the application's comes between its SET and the one that follows. */
   run(sql: string, send: (ran: (statuses: Status[] | undefined) => void) => void): void {
     if (!SET_ALONE.test(sql) || !/unique_checks/i.test(sql)) return send((statuses) => this.ran(sql, statuses));
-    const lost = (): void => CHECKS.forEach((name) => this.lifted.add(name));
+    const lost = (): void => CHECKS.forEach((name) => this.maybeOff.add(name));
     const setAlone = ({ variables }: Status): void => {
-      if ("foreign_key_checks" in variables) this.lifted.add("foreign_key_checks");
+      if ("foreign_key_checks" in variables) this.maybeOff.add("foreign_key_checks");
     };
     // What a failed statement has set is reported only with the next SET, and must not pass for the application's.
     this.connection.send("SET autocommit=0").then((status) => this.answered(status), lost);
@@ -39,11 +39,11 @@ export class BulkInsertWatch implements Watch {
 
   /** The server names each check that was set, even if a procedure has set it back since. */
   answered({ variables }: Status): void {
-    for (const name of CHECKS) if (name in variables) this.lifted.add(name);
+    for (const name of CHECKS) if (name in variables) this.maybeOff.add(name);
   }
 
   assertNothingUndone(): void {
-    if (this.lifted.size < CHECKS.length) return;
+    if (this.maybeOff.size < CHECKS.length) return;
     throw new UnanimError(
       "FAILED_PRECONDITION",
       "with unique_checks and foreign_key_checks off, MariaDB can undo the whole branch in silence; " +
@@ -55,6 +55,6 @@ export class BulkInsertWatch implements Watch {
     for (const status of statuses ?? []) this.answered(status);
     // An error takes the place of the statuses of the statements that were sent with it.
     if (statuses && this.isTracked) return;
-    for (const name of CHECKS) if (sql.toLowerCase().includes(name)) this.lifted.add(name);
+    for (const name of CHECKS) if (sql.toLowerCase().includes(name)) this.maybeOff.add(name);
   }
 }

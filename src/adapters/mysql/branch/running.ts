@@ -1,6 +1,6 @@
 // A running branch holds a named lock (GET_LOCK) that is called by its id, so that any process can find and end it.
 import type { ControlPool } from "../../control-pool";
-import { literal } from "../../sql-text";
+import { branchIdLiteral } from "../../sql-text";
 import { except, ifAllowed, type MysqlConnection } from "../connection/connection";
 import type { PrimaryState } from "../primary/primary-state";
 
@@ -9,7 +9,7 @@ const NO_SUCH_THREAD = 1094;
 /** Ends the connection that holds the branch's named lock, whichever process it belongs to. */
 export function killMysqlConnection(control: ControlPool<MysqlConnection>, branchId: string): Promise<void> {
   return control.until(async (connection) => {
-    const { holder } = await connection.row(`IS_USED_LOCK(${literal(branchId)}) AS holder`);
+    const { holder } = await connection.row(`IS_USED_LOCK(${branchIdLiteral(branchId)}) AS holder`);
     if (!holder) return true;
     await except([NO_SUCH_THREAD], connection.send(`KILL CONNECTION ${Number(holder)}`));
     return false;

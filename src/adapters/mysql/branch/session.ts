@@ -3,11 +3,11 @@ import type { PrepareResult } from "../../../client/resource";
 import type { BranchSession } from "../../database";
 import { insideTransaction } from "../../errors";
 import { refuseIfUnsafe } from "../../findings";
-import { literal } from "../../sql-text";
+import { branchIdLiteral } from "../../sql-text";
 import type { StatementGate } from "../../statement-gate";
 import type { MysqlConnection, Status, Values } from "../connection/connection";
 import { databaseFingerprint, isGtid, serverFingerprint, writeReceipt } from "../phase-two/receipt";
-import { guarded, unlessGuarded } from "../primary/primary-state";
+import { guarded, unlessGuardFails } from "../primary/primary-state";
 import { notReplicated, readCounters } from "../primary/semi-sync";
 import { durabilityFindings, hasGtids, IS_WRITABLE, isDurable, semiSyncPrefix } from "../primary/variables";
 import { BulkInsertWatch } from "./bulk-insert";
@@ -41,7 +41,7 @@ export class MysqlSession implements BranchSession<PoolConnection> {
   readonly reused: boolean;
   private readonly xid: string;
   private begun: Begun | undefined;
-  private ending: Promise<Status> | undefined;
+  private xaEnd: Promise<Status> | undefined;
   /** Of the prepare, which a replica may have from then on. */
   private gtid: string | undefined;
   private isHandedOver = false;
@@ -51,7 +51,7 @@ export class MysqlSession implements BranchSession<PoolConnection> {
     private readonly connection: MysqlConnection,
     private readonly deps: MysqlSessionDependencies,
   ) {
-    this.xid = literal(branchId);
+    this.xid = branchIdLiteral(branchId);
     this.reused = connection.wasIdle || deps.origins.has(connection.client);
   }
 
@@ -60,9 +60,11 @@ export class MysqlSession implements BranchSession<PoolConnection> {
     const { server, settings } = deps;
     const origin = deps.origins.get(connection.client) ?? (await this.inspect());
     const variables = new SessionVariables(xid, server.product, origin.variables, timeoutMs, settings.isolationLevel);
-    let status = await unlessGuarded(connection.send(variables.entering(`${IS_WRITABLE} AND ${isDurable(settings)}`)));
+    let status = await unlessGuardFails(
+      connection.send(variables.entering(`${IS_WRITABLE} AND ${isDurable(settings)}`)),
+    );
     if (!status) {
-      await this.assertFit();
+      await this.assertWritableAndDurable();
       status = await connection.send(variables.entering("TRUE"));
     }
     if (status.inTransaction) throw insideTransaction();
@@ -83,7 +85,7 @@ export class MysqlSession implements BranchSession<PoolConnection> {
     bulkInserts?.answered(ended);
     bulkInserts?.assertNothingUndone();
     try {
-      const missedBefore = await deps.server.missedSoFar(connection);
+      const missedBefore = await deps.server.missedAcknowledgements(connection);
       const prepared = await this.sendPrepare();
       if (prepared.gtid !== undefined && isGtid(prepared.gtid)) this.gtid = prepared.gtid;
       // A check that a failed statement set is reported only now.
@@ -130,7 +132,7 @@ export class MysqlSession implements BranchSession<PoolConnection> {
   }
 
   private end(): Promise<Status> {
-    return (this.ending ??= this.connection.send(`XA END ${this.xid}`));
+    return (this.xaEnd ??= this.connection.send(`XA END ${this.xid}`));
   }
 
   private async sendPrepare(): Promise<Status> {
@@ -140,8 +142,8 @@ export class MysqlSession implements BranchSession<PoolConnection> {
     // It would prepare a branch on a read-only server, and then refuse to roll it back.
     const detached = (value: string): Promise<Status> =>
       this.connection.send(`SET STATEMENT pseudo_slave_mode=${value} FOR ${prepare}`);
-    const status = await unlessGuarded(detached(guarded(IS_WRITABLE, "TRUE")));
-    return status ?? this.assertFit().then(() => detached("1"));
+    const status = await unlessGuardFails(detached(guarded(IS_WRITABLE, "TRUE")));
+    return status ?? this.assertWritableAndDurable().then(() => detached("1"));
   }
 
   /** Neither product fences XA PREPARE as it does COMMIT, so a server that has been demoted would still answer OK. */
@@ -152,8 +154,8 @@ export class MysqlSession implements BranchSession<PoolConnection> {
     const expected = server.expectation();
     const leaving = variables.leaving(`${expected.condition} AND ${isDurable(settings)}`);
     let { semiSync } = expected;
-    if (isTied || !(await unlessGuarded(connection.send(leaving)))) {
-      semiSync = semiSyncPrefix(await this.assertFit());
+    if (isTied || !(await unlessGuardFails(connection.send(leaving)))) {
+      semiSync = semiSyncPrefix(await this.assertWritableAndDurable());
       if (!isTied) await connection.send(variables.leaving());
     }
     if (!semiSync) return;
@@ -161,7 +163,7 @@ export class MysqlSession implements BranchSession<PoolConnection> {
     if (!server.wasAcknowledged(counters, missedBefore)) throw notReplicated("the prepare", semiSync, counters);
   }
 
-  private async assertFit(): Promise<Values> {
+  private async assertWritableAndDurable(): Promise<Values> {
     const { server, settings } = this.deps;
     const variables = await server.assertWritable(this.connection);
     refuseIfUnsafe(server.product, durabilityFindings(variables, settings));

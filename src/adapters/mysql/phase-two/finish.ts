@@ -1,14 +1,14 @@
 import { HeuristicError, UnanimError } from "../../../client/errors";
 import type { FinishAction } from "../../database";
-import { literal } from "../../sql-text";
+import { branchIdLiteral } from "../../sql-text";
 import { errorNumber, type MysqlConnection } from "../connection/connection";
-import { guarded, type PrimaryState, unlessGuarded } from "../primary/primary-state";
+import { guarded, type PrimaryState, unlessGuardFails } from "../primary/primary-state";
 import { proveSemiSyncReplicated, readCounters } from "../primary/semi-sync";
 import { semiSyncPrefix } from "../primary/variables";
 import { assertWasHere } from "./failover-check";
 
 const NO_SUCH_BRANCH = 1397;
-/** MariaDB answers this, on either ending, for a prepared branch that wrote nothing. */
+/** MariaDB answers this, to a commit or a rollback, for a prepared branch that wrote nothing. */
 const ROLLED_BACK = 1402;
 
 /** The whole server's, since XA knows nothing of databases. */
@@ -21,19 +21,23 @@ export async function listXaPrepared(connection: MysqlConnection): Promise<strin
 export async function finishMysqlBranch(
   connection: MysqlConnection,
   server: PrimaryState,
-  { branchId, ending, receipt }: { branchId: string; ending: FinishAction; receipt: string | undefined },
+  { branchId, action, receipt }: { branchId: string; action: FinishAction; receipt: string | undefined },
 ): Promise<void> {
   const what = `the commit of ${branchId}`;
   try {
-    const missedBefore = ending === "commit" ? await server.missedSoFar(connection) : 0;
-    const semiSync = await sendIfWritable(connection, server, `XA ${ending.toUpperCase()} ${literal(branchId)}`);
+    const missedBefore = action === "commit" ? await server.missedAcknowledgements(connection) : 0;
+    const semiSync = await sendIfWritable(
+      connection,
+      server,
+      `XA ${action.toUpperCase()} ${branchIdLiteral(branchId)}`,
+    );
     // A rollback need not reach a replica: if a failover undoes it, a sweep does it again.
-    if (ending === "rollback" || !semiSync) return;
+    if (action === "rollback" || !semiSync) return;
     if (server.wasAcknowledged(await readCounters(connection, semiSync), missedBefore)) return;
     return await proveSemiSyncReplicated(connection, semiSync, what);
   } catch (error) {
     if (errorNumber(error) === ROLLED_BACK) {
-      if (ending === "rollback" || server.product === "MariaDB") return;
+      if (action === "rollback" || server.product === "MariaDB") return;
       throw new HeuristicError(`${branchId} was to commit, but the server has rolled it back`, { cause: error });
     }
     if (errorNumber(error) !== NO_SUCH_BRANCH) throw error;
@@ -41,13 +45,13 @@ export async function finishMysqlBranch(
 
   // The history is read before the list, or a branch that a replica applies in between would seem to have been finished.
   const variables = await server.assertPrimary(connection);
-  if (ending === "commit" && receipt) await assertWasHere(connection, server, variables, { branchId, receipt });
+  if (action === "commit" && receipt) await assertWasHere(connection, server, variables, { branchId, receipt });
   // The server also denies a branch that is prepared but in another connection's hands.
   if ((await listXaPrepared(connection)).includes(branchId)) {
     throw new UnanimError("UNAVAILABLE", `${branchId} is prepared, but another connection still holds it`);
   }
   const semiSync = semiSyncPrefix(variables);
-  if (ending === "commit" && semiSync) await proveSemiSyncReplicated(connection, semiSync, what);
+  if (action === "commit" && semiSync) await proveSemiSyncReplicated(connection, semiSync, what);
 }
 
 /**
@@ -60,7 +64,7 @@ async function sendIfWritable(
   statement: string,
 ): Promise<string | undefined> {
   const { condition, semiSync } = server.expectation();
-  if (await unlessGuarded(connection.send(`SET autocommit=${guarded(condition, "TRUE")};${statement}`)))
+  if (await unlessGuardFails(connection.send(`SET autocommit=${guarded(condition, "TRUE")};${statement}`)))
     return semiSync;
   const variables = await server.assertWritable(connection);
   await connection.send(statement);

@@ -24,7 +24,7 @@ export class MysqlDialler implements Dialler<MysqlConnection> {
     return dialMysql(this.pool, this.settings.direct, this.settings.controlTimeoutMs);
   }
 
-  async greet(connection: MysqlConnection): Promise<void> {
+  async initialize(connection: MysqlConnection): Promise<void> {
     await connection.send(PLAIN_SESSION);
     await this.server?.assertPrimary(connection);
   }

@@ -27,7 +27,7 @@ export function guarded(condition: string, value: string): string {
 }
 
 /** Resolves with undefined if a guard stopped the request. */
-export function unlessGuarded<Result>(request: Promise<Result>): Promise<Result | undefined> {
+export function unlessGuardFails<Result>(request: Promise<Result>): Promise<Result | undefined> {
   return except(GUARD_FAILED, request);
 }
 
@@ -85,12 +85,12 @@ export class PrimaryState {
   }
 
   /** To be read before a write. Only on MariaDB can a wait for the replica end early without the status going off. */
-  async missedSoFar(connection: MysqlConnection): Promise<number> {
+  async missedAcknowledgements(connection: MysqlConnection): Promise<number> {
     const prefix = this.product === "MariaDB" && semiSyncPrefix(this.variables);
     return prefix ? (await readCounters(connection, prefix)).missed : 0;
   }
 
-  /** Whether a write that has just been answered, with `missedSoFar` read before it, has reached a replica. */
+  /** Whether a write that has just been answered, with `missedAcknowledgements` read before it, has reached a replica. */
   wasAcknowledged({ isOn, missed }: Counters, missedBefore: number): boolean {
     return isOn && (this.product === "MySQL" || missed === missedBefore);
   }

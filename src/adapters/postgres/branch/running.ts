@@ -1,7 +1,7 @@
 // A running branch shows its id at the end of its backend's application_name, so that any process can find and end it.
 import { escapeLiteral } from "pg";
 import type { ControlPool } from "../../control-pool";
-import { literal } from "../../sql-text";
+import { branchIdLiteral } from "../../sql-text";
 import type { PostgresConnection } from "../connection/connection";
 import { assertPrimary, IDENTITY } from "../primary/identity";
 
@@ -14,7 +14,7 @@ const ACTIVITY =
 export function applicationNameFor(ownName: string, branchId: string): string {
   const mark = branchId.slice(-MAX_NAME_LENGTH);
   const kept = ownName.slice(0, Math.max(0, MAX_NAME_LENGTH - mark.length - 1));
-  return kept ? escapeLiteral(`${kept} ${mark}`) : literal(mark);
+  return kept ? escapeLiteral(`${kept} ${mark}`) : branchIdLiteral(mark);
 }
 
 /** `orElse` picks out the backend in case the application has renamed it. */
@@ -25,7 +25,7 @@ export async function terminateBackend(
 ): Promise<void> {
   // The server's time-outs end the branch then. Should it still prepare, a sweep rolls it back.
   if (!mayTerminate) return;
-  const mark = literal(branchId.slice(-MAX_NAME_LENGTH));
+  const mark = branchIdLiteral(branchId.slice(-MAX_NAME_LENGTH));
   const select = `SELECT pg_terminate_backend(pid) FROM ${ACTIVITY}
     AND (substring(application_name FROM '[^ ]*$') = ${mark} OR ${orElse})`;
   return control.until(async (connection) => (await connection.rows(select)).length === 0);

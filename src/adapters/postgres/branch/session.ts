@@ -8,7 +8,7 @@ import { insideTransaction } from "../../errors";
 import { found, refuseIfUnsafe } from "../../findings";
 import type { AdapterSettings } from "../../options";
 import { IDLE_GRACE_MS } from "../../sql-branch";
-import { literal } from "../../sql-text";
+import { branchIdLiteral } from "../../sql-text";
 import type { StatementGate } from "../../statement-gate";
 import { skipsSync } from "../checks/setup";
 import {
@@ -88,7 +88,7 @@ export class PostgresSession implements BranchSession<PoolClient> {
 
   async begin(gate: StatementGate, timeoutMs: number): Promise<PoolClient> {
     const { connection, deps, branchId } = this;
-    const { wire } = connection;
+    const { messages } = connection;
     if ((connection.transactionStatus ?? "I") !== "I") throw insideTransaction();
     const backend = deps.backends.get(connection.client) ?? (await this.inspect());
     ({ facts: this.facts, isDirect: this.isDirect } = backend);
@@ -99,30 +99,30 @@ export class PostgresSession implements BranchSession<PoolClient> {
     });
     // In a transaction of its own, since a query in the branch's would fix its snapshot and isolation level.
     const lookAgain = backend.isDirect ? "" : `BEGIN;${AS_LOGIN}SELECT ${this.serverColumns()};ROLLBACK;`;
-    const isReported = wire.isHeard && Number(backend.facts.version) >= REPORTS_READ_ONLY;
+    const isReported = messages.isAvailable && Number(backend.facts.version) >= REPORTS_READ_ONLY;
     const results = await connection.send(
       `${lookAgain}BEGIN${isolationLevel ? ` ISOLATION LEVEL ${isolationLevel}` : ""};${timeouts.join("")}` +
         `SET LOCAL application_name=${applicationNameFor(backend.facts.name ?? "", branchId)};` +
         // Lasts as long as this very transaction, so `prepare` can tell if another has taken its place.
-        `SET LOCAL unanim.branch=${literal(branchId)}${isReported ? "" : `;SHOW ${READ_ONLY}`}`,
+        `SET LOCAL unanim.branch=${branchIdLiteral(branchId)}${isReported ? "" : `;SHOW ${READ_ONLY}`}`,
     );
     // The connection may have come back with a BEGIN still on its way.
-    if ((wire.previousStatus ?? "I") !== "I") throw insideTransaction();
+    if ((messages.previousStatus ?? "I") !== "I") throw insideTransaction();
     if (!backend.isDirect) {
       this.facts = results.find(({ command }) => command === "SELECT")?.rows[0] ?? {};
       assertPrimary(deps.databaseId, this.facts);
-    } else if (this.isFenced(isReported ? wire.reported.get(READ_ONLY) : results.at(-1)?.rows[0]?.[READ_ONLY])) {
+    } else if (this.isFenced(isReported ? messages.reported.get(READ_ONLY) : results.at(-1)?.rows[0]?.[READ_ONLY])) {
       throw becameReadOnly();
     }
     this.gate = gate;
-    gate.otherDialect = watchStringSyntax(wire, backend.facts.conforming);
+    gate.otherDialect = watchStringSyntax(messages, backend.facts.conforming);
     return new PostgresHandle(connection, gate) as unknown as PoolClient;
   }
 
   /** Even a branch with no xid prepares: only that makes the server refuse a NOTIFY or a foreign table. */
   async prepare(gate: StatementGate): Promise<PrepareResult> {
     const { connection, deps, facts } = this;
-    const { waitsCutShort } = connection.wire;
+    const { waitsCutShort } = connection.messages;
     const sentAt = systemRuntime.now();
     const results = await connection.send(this.prepareStatements()).catch((error: unknown) => {
       throw sqlState(error) === IN_FAILED_TRANSACTION ? (gate.recentError ?? error) : error;
@@ -135,7 +135,7 @@ export class PostgresSession implements BranchSession<PoolClient> {
           "the application ended or reset the branch's transaction, so part of its work may have committed";
         throw new UnanimError("FAILED_PRECONDITION", message);
       }
-      if (connection.wire.waitsCutShort !== waitsCutShort) throw standbyWaitCutShort("the prepare");
+      if (connection.messages.waitsCutShort !== waitsCutShort) throw standbyWaitCutShort("the prepare");
       refuseIfUnsafe("PostgreSQL", found([skipsSync(fsync, deps.settings)]));
       const isStale = this.isDirect && systemRuntime.now() - sentAt > SLOW_PREPARE_MS;
       if (this.isFenced(isStale || gate.sessionChanged ? await this.askReadOnly() : readOnly)) throw becameReadOnly();
@@ -150,7 +150,7 @@ export class PostgresSession implements BranchSession<PoolClient> {
   }
 
   async rollback(): Promise<void> {
-    await this.connection.send(`ROLLBACK${this.spoilSharedBackend()}`);
+    await this.connection.send(`ROLLBACK${this.retireSharedBackend()}`);
   }
 
   terminate(): Promise<void> {
@@ -172,14 +172,14 @@ export class PostgresSession implements BranchSession<PoolClient> {
     // Through a pooler, phase two cannot take the branch's role. So the branch gives it up, once its deferred triggers have run.
     const resetRole = dialler.isPooled ? `SET CONSTRAINTS ALL IMMEDIATE;SET LOCAL role TO ${dialler.pooledRole};` : "";
     const facts = showsHistory ? VOTE_FACTS.withHistory : VOTE_FACTS.without;
-    return `${resetRole}${facts}PREPARE TRANSACTION ${literal(this.branchId)}${this.spoilSharedBackend()}`;
+    return `${resetRole}${facts}PREPARE TRANSACTION ${branchIdLiteral(this.branchId)}${this.retireSharedBackend()}`;
   }
 
   /**
    * A connection whose session the application has changed is closed, but a pooler would keep its backend for other clients.
    * It closes one whose client leaves in the middle of a transaction.
    */
-  private spoilSharedBackend(): string {
+  private retireSharedBackend(): string {
     return !this.isDirect && this.gate?.sessionChanged ? ";BEGIN" : "";
   }
 
@@ -187,7 +187,7 @@ export class PostgresSession implements BranchSession<PoolClient> {
   private async endReadOnly(): Promise<boolean> {
     if (!this.isDirect) return false;
     try {
-      await this.connection.send(`ROLLBACK PREPARED ${literal(this.branchId)}`);
+      await this.connection.send(`ROLLBACK PREPARED ${branchIdLiteral(this.branchId)}`);
       return true;
     } catch (error) {
       if (sqlState(error) === NOT_OWNER) return false;

@@ -29,12 +29,12 @@ const backslashDialect: Dialect = {
 
 /** Gives the other reading of a statement whenever the setting is off, or an earlier statement may be turning it off. */
 export function watchStringSyntax(
-  wire: ServerMessages,
-  atFirst: string | null | undefined,
+  messages: ServerMessages,
+  initial: string | null | undefined,
 ): (sql: string) => Dialect | undefined {
   let wasMentioned = false;
   return (sql) => {
-    const mayBeOff = wasMentioned || (wire.reported.get(CONFORMING) ?? atFirst) === "off";
+    const mayBeOff = wasMentioned || (messages.reported.get(CONFORMING) ?? initial) === "off";
     wasMentioned ||= /standard_conforming_strings/i.test(sql);
     return mayBeOff ? backslashDialect : undefined;
   };

@@ -8,7 +8,7 @@ import type { PostgresConnection } from "../connection/connection";
 import { inspectDatabase, type Inspection, inspectPool } from "./setup";
 
 /** A pooler whose backends all wait for a prepared branch must not keep the service from starting and finishing it. */
-const POOL_PATIENCE_MS = 2000;
+const POOL_CHECK_TIMEOUT_MS = 2000;
 
 /** All the start-up checks. `connection` is one of the adapter's own. */
 export async function inspectPostgres(
@@ -29,10 +29,10 @@ export async function inspectPostgres(
 async function inspectPoolAddress(pool: Pool, inspection: Inspection, directUser: string): Promise<Finding[]> {
   let connection: PostgresConnection | undefined;
   try {
-    connection = await dialPostgres(configOf(pool), POOL_PATIENCE_MS);
+    connection = await dialPostgres(configOf(pool), POOL_CHECK_TIMEOUT_MS);
     const findings = inspectPool(connection, inspection, directUser);
-    if (!(await within(systemRuntime, POOL_PATIENCE_MS, findings))) throw new Error("it did not answer in time");
-    await within(systemRuntime, POOL_PATIENCE_MS, connection.close());
+    if (!(await within(systemRuntime, POOL_CHECK_TIMEOUT_MS, findings))) throw new Error("it did not answer in time");
+    await within(systemRuntime, POOL_CHECK_TIMEOUT_MS, connection.close());
     return await findings;
   } catch (error) {
     return [

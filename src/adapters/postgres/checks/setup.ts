@@ -59,20 +59,20 @@ export async function inspectDatabase(connection: PostgresConnection, settings: 
   if (denied.length > 0) return { ...unusable, findings };
 
   const identity = await connection.row(`SELECT ${IDENTITY}`);
-  const blind = await historyFinding(connection);
-  const powerless = await terminateFinding(connection);
+  const noHistory = await historyFinding(connection);
+  const noTerminate = await terminateFinding(connection);
   findings.push(
     ...postgresPrimaryFindings(identity),
-    ...found([blind, powerless, await replicaFinding(connection, server), await unloggedFinding(connection)]),
+    ...found([noHistory, noTerminate, await replicaFinding(connection, server), await unloggedFinding(connection)]),
     ...found([
-      connection.wire.isHeard && !isDirect(connection, identity) && behindPooler(settings.direct !== undefined),
+      connection.messages.isAvailable && !isDirect(connection, identity) && behindPooler(settings.direct !== undefined),
     ]),
   );
   return {
     version: unusable.version,
     databaseId: String(identity.id),
-    showsHistory: !blind,
-    mayTerminate: !powerless,
+    showsHistory: !noHistory,
+    mayTerminate: !noTerminate,
     findings,
   };
 }
@@ -108,7 +108,7 @@ export async function inspectPool(
   ]);
 }
 
-function settingFindings({ wire }: PostgresConnection, server: PostgresRow, settings: CheckSettings): Finding[] {
+function settingFindings({ messages }: PostgresConnection, server: PostgresRow, settings: CheckSettings): Finding[] {
   const needsStandby = Boolean(server.synchronous_standby_names) && !settings.allowWeakDurability;
   return found([
     server.max_prepared_transactions === "0" &&
@@ -122,7 +122,7 @@ function settingFindings({ wire }: PostgresConnection, server: PostgresRow, sett
       /^(off|local)$/.test(server.synchronous_commit ?? "") &&
       unsafe("replication", "a prepare does not wait for the synchronous standby", "set synchronous_commit = on"),
     needsStandby &&
-      !wire.isHeard &&
+      !messages.isAvailable &&
       unsafe("replication", "pg-native hides a cancelled wait for the synchronous standby", "use pg's own client"),
   ]);
 }

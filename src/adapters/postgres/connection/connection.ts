@@ -36,7 +36,7 @@ export function standbyWaitCutShort(what: string): UnanimError {
 }
 
 export class PostgresConnection extends PooledConnection<PoolClient> {
-  readonly wire = ServerMessages.of(this.client);
+  readonly messages = ServerMessages.of(this.client);
 
   static from(pool: Pool): Promise<PostgresConnection> {
     // A callback, so that no error event can slip in between the pool's listener and ours.
@@ -48,7 +48,7 @@ export class PostgresConnection extends PooledConnection<PoolClient> {
   }
 
   get transactionStatus(): string | null | undefined {
-    return this.wire.status ?? (this.client as { getTransactionStatus?(): string | null }).getTransactionStatus?.();
+    return this.messages.status ?? (this.client as { getTransactionStatus?(): string | null }).getTransactionStatus?.();
   }
 
   /** Sends the statements in one round trip, and gives a result for each. */
@@ -83,6 +83,6 @@ export class PostgresConnection extends PooledConnection<PoolClient> {
 
   protected destroy(): void {
     this.client.release(true);
-    this.wire.cut();
+    this.messages.cut();
   }
 }

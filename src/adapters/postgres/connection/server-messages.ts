@@ -4,7 +4,7 @@ import type { PoolClient } from "pg";
 /** The server's routine that waits for a synchronous standby. Unlike the message, its name is in no language. */
 const STANDBY_WAIT = "SyncRepWaitForLSN";
 
-const wires = new WeakMap<PoolClient, ServerMessages>();
+const byClient = new WeakMap<PoolClient, ServerMessages>();
 
 /** What the server says between results. Older versions of pg keep none of it, so it is heard here for the client's life. */
 export class ServerMessages {
@@ -17,18 +17,18 @@ export class ServerMessages {
   /** How often a wait for the synchronous standby has ended early. The statement succeeds all the same. */
   waitsCutShort = 0;
   /** False with pg-native, which passes none of this on. */
-  readonly isHeard: boolean;
+  readonly isAvailable: boolean;
   private readonly events: (EventEmitter & { stream?: { destroy(): void } }) | undefined;
 
   static of(client: PoolClient): ServerMessages {
-    let wire = wires.get(client);
-    if (!wire) wires.set(client, (wire = new ServerMessages(client)));
-    return wire;
+    let messages = byClient.get(client);
+    if (!messages) byClient.set(client, (messages = new ServerMessages(client)));
+    return messages;
   }
 
   private constructor(client: PoolClient) {
     this.events = (client as { connection?: EventEmitter }).connection;
-    this.isHeard = this.events !== undefined;
+    this.isAvailable = this.events !== undefined;
     this.events
       ?.prependListener("readyForQuery", (message?: { status: string }) => {
         this.previousStatus = this.status;

@@ -3,7 +3,7 @@ import { HeuristicError, UnanimError } from "../../../client/errors";
 import { quote } from "../../../text";
 import type { FinishAction } from "../../database";
 import { goneAfterFailover, lostInFailover, preparedElsewhere } from "../../errors";
-import { literal } from "../../sql-text";
+import { branchIdLiteral } from "../../sql-text";
 import { type PostgresConnection, type PostgresRow, sqlState } from "../connection/connection";
 import type { PostgresDialler } from "../primary/dialler";
 import { assertPrimary, bootColumn, IDENTITY } from "../primary/identity";
@@ -30,22 +30,23 @@ export interface FinishDependencies {
 export async function finishPostgresBranch(
   connection: PostgresConnection,
   deps: FinishDependencies,
-  { branchId, ending, receipt }: { branchId: string; ending: FinishAction; receipt: string | undefined },
+  { branchId, action, receipt }: { branchId: string; action: FinishAction; receipt: string | undefined },
 ): Promise<void> {
   const { dialler, receipts } = deps;
-  const { waitsCutShort } = connection.wire;
-  await dialler.setWaitFor(connection, ending);
-  const wasThere = await end(connection, deps, branchId, ending);
-  const waitedInFull = wasThere && dialler.ownsSession(connection) && connection.wire.waitsCutShort === waitsCutShort;
-  if (waitedInFull && dialler.hearsAll(connection)) return;
+  const { waitsCutShort } = connection.messages;
+  await dialler.setWaitFor(connection, action);
+  const wasThere = await end(connection, deps, branchId, action);
+  const waitedInFull =
+    wasThere && dialler.ownsSession(connection) && connection.messages.waitsCutShort === waitsCutShort;
+  if (waitedInFull && dialler.wouldReportProblems(connection)) return;
 
   const seen = deps.sightings?.of(branchId);
-  const claim = wasThere ? undefined : receipt === undefined ? seen : receipts.read(receipt);
-  const now = await observe(connection, deps, claim);
-  if (!wasThere && receipt !== undefined && !claim) throw preparedElsewhere(branchId, receipt);
-  if (claim?.xid) await confirmEnding(connection, now, { branchId, ending, claim, seen });
+  const evidence = wasThere ? undefined : receipt === undefined ? seen : receipts.read(receipt);
+  const now = await observe(connection, deps, evidence);
+  if (!wasThere && receipt !== undefined && !evidence) throw preparedElsewhere(branchId, receipt);
+  if (evidence?.xid) await confirmOutcome(connection, now, { branchId, action, evidence, seen });
   // The commit may be this primary's alone, whether it was ours just now or an earlier one that we cannot ask.
-  if (ending === "commit" && now.synchronous === "t" && !waitedInFull)
+  if (action === "commit" && now.synchronous === "t" && !waitedInFull)
     await proveReplicated(connection, now, branchId, deps);
 }
 
@@ -54,9 +55,9 @@ async function end(
   connection: PostgresConnection,
   { databaseId, dialler }: FinishDependencies,
   branchId: string,
-  ending: FinishAction,
+  action: FinishAction,
 ): Promise<boolean> {
-  const statement = `${ending.toUpperCase()} PREPARED ${literal(branchId)}`;
+  const statement = `${action.toUpperCase()} PREPARED ${branchIdLiteral(branchId)}`;
   try {
     await connection.send(statement);
     return true;
@@ -66,7 +67,7 @@ async function end(
   }
   // A branch belongs to the role that was current when it prepared.
   const row = await connection.row(
-    `SELECT ${IDENTITY}, (SELECT owner FROM pg_prepared_xacts WHERE gid = ${literal(branchId)}) AS owner`,
+    `SELECT ${IDENTITY}, (SELECT owner FROM pg_prepared_xacts WHERE gid = ${branchIdLiteral(branchId)}) AS owner`,
   );
   assertPrimary(databaseId, row);
   if (!row.owner) return false;
@@ -83,13 +84,13 @@ async function end(
 async function observe(
   connection: PostgresConnection,
   deps: FinishDependencies,
-  claim: PostgresReceipt | undefined,
+  evidence: PostgresReceipt | undefined,
 ): Promise<PostgresRow> {
-  const history = claim?.position && deps.showsHistory ? `, ${HISTORY}` : "";
+  const history = evidence?.position && deps.showsHistory ? `, ${HISTORY}` : "";
   const select = `SELECT ${IDENTITY}, ${bootColumn(deps.showsHistory)},
     current_setting('synchronous_standby_names') <> '' AS synchronous`;
   const row = await connection
-    .row(`${select}${history}${claim?.xid ? `, pg_xact_status('${claim.xid}') AS status` : ""}`)
+    .row(`${select}${history}${evidence?.xid ? `, pg_xact_status('${evidence.xid}') AS status` : ""}`)
     .catch(async (error: unknown) => {
       if (sqlState(error) === undefined) throw error;
       // On a standby, or in another cluster, the error means nothing.
@@ -103,32 +104,32 @@ async function observe(
 }
 
 /** Throws unless the branch, which is gone, ended as it was told to. */
-async function confirmEnding(
+async function confirmOutcome(
   connection: PostgresConnection,
   now: PostgresRow,
   {
     branchId,
-    ending,
-    claim,
+    action,
+    evidence,
     seen,
-  }: { branchId: string; ending: FinishAction; claim: PostgresReceipt; seen: Sighting | undefined },
+  }: { branchId: string; action: FinishAction; evidence: PostgresReceipt; seen: Sighting | undefined },
 ): Promise<void> {
   const { status } = now;
-  const { position } = claim;
-  const isSeenHere = seen?.xid === claim.xid && seen.boot === now.boot;
-  const hasNoReceipt = claim === seen;
+  const { position } = evidence;
+  const isSeenHere = seen?.xid === evidence.xid && seen.boot === now.boot;
+  const hasNoReceipt = evidence === seen;
   // On another server, the xid that a sweep saw may be another transaction's by now.
-  if (ending === "rollback" && hasNoReceipt && !isSeenHere) return;
-  const isOurs =
+  if (action === "rollback" && hasNoReceipt && !isSeenHere) return;
+  const xidIsThisBranch =
     isSeenHere || (position && now.timeline ? await historyReaches(connection, now, position) : status !== "future");
-  if (isOurs !== false && status === "in progress") {
+  if (xidIsThisBranch !== false && status === "in progress") {
     throw new UnanimError("UNAVAILABLE", `${branchId} is still being finished`);
   }
-  if (ending === "rollback") {
-    if (!isOurs || status !== "committed") return;
+  if (action === "rollback") {
+    if (!xidIsThisBranch || status !== "committed") return;
     throw new HeuristicError(`${branchId} was to roll back, but has been committed in the database`);
   }
-  if (isOurs === false) throw lostInFailover(branchId);
+  if (xidIsThisBranch === false) throw lostInFailover(branchId);
   if (status === "aborted" && hasNoReceipt && seen.mayBeReadOnly) {
     // Neither done nor heuristic. If the branch voted yes, the coordinator repeats the order with its receipt.
     throw new UnanimError(
@@ -140,6 +141,6 @@ async function confirmEnding(
     const how = position && now.boot !== position.boot ? ", by hand or by a failover that lost its prepare" : "";
     throw new HeuristicError(`${branchId} was to commit, but has been rolled back in the database${how}`);
   }
-  if (isOurs === undefined) throw goneAfterFailover(branchId, `run ${HISTORY_GRANT} so that next time it can`);
-  // No status means that the xid is too old to look up, which is no sign of a wrong ending.
+  if (xidIsThisBranch === undefined) throw goneAfterFailover(branchId, `run ${HISTORY_GRANT} so that next time it can`);
+  // No status means that the xid is too old to look up, which is no sign of a wrong outcome.
 }

@@ -27,12 +27,12 @@ export async function proveReplicated(
       (SELECT bool_and(has_function_privilege(oid, 'EXECUTE')) FROM pg_proc WHERE proname = 'pg_logical_emit_message') AS allowed
     FROM pg_stat_get_activity(NULL) WHERE application_name = '${NAME}' AND pg_get_userbyid(usesysid) = session_user
       AND query_start < now() - interval '${timeoutMs} ms'`);
-  const { waitsCutShort } = connection.wire;
+  const { waitsCutShort } = connection.messages;
   const { boot } = await connection.row(
     `SET TRANSACTION READ WRITE;SET LOCAL application_name='${NAME}';
     SELECT ${WAIT_FOR_STANDBY}, ${allowed === "t" ? MESSAGE : LARGE_OBJECT}, ${bootColumn(showsHistory)}`,
   );
-  if (connection.wire.waitsCutShort !== waitsCutShort) throw standbyWaitCutShort(`the commit of ${branchId}`);
+  if (connection.messages.waitsCutShort !== waitsCutShort) throw standbyWaitCutShort(`the commit of ${branchId}`);
   if (boot !== seen.boot)
     throw new UnanimError("UNAVAILABLE", `the server changed while ${branchId} was being finished`);
 }

@@ -38,7 +38,7 @@ export class PostgresDialler implements Dialler<PostgresConnection> {
     return dialPostgres(configOf(this.pool, this.settings.direct), this.settings.controlTimeoutMs);
   }
 
-  async greet(connection: PostgresConnection): Promise<void> {
+  async initialize(connection: PostgresConnection): Promise<void> {
     if (this.databaseId === undefined) return;
     const row = await connection.row(`SELECT ${IDENTITY}, ${bootColumn(this.onNewServer !== undefined)},
       current_setting('server_version_num') AS version, current_setting('synchronous_commit') AS level`);
@@ -81,17 +81,17 @@ export class PostgresDialler implements Dialler<PostgresConnection> {
   }
 
   /** A rollback frees its locks without waiting for the standby: if a failover undoes it, a sweep does it again. */
-  async setWaitFor(connection: PostgresConnection, ending: FinishAction): Promise<void> {
+  async setWaitFor(connection: PostgresConnection, action: FinishAction): Promise<void> {
     const session = this.sessions.get(connection);
-    const level = ending === "commit" ? session?.commitLevel : "local";
+    const level = action === "commit" ? session?.commitLevel : "local";
     if (!session || !level || session.level === level) return;
     await connection.send(`SET synchronous_commit=${level}`);
     session.level = level;
   }
 
   /** Whether the server would have said so, had it been made read-only or cut a wait for its standby short. */
-  hearsAll(connection: PostgresConnection): boolean {
-    const { wire } = connection;
-    return this.sessions.get(connection)?.reportsReadOnly === true && wire.reported.get(READ_ONLY) !== "on";
+  wouldReportProblems(connection: PostgresConnection): boolean {
+    const { messages } = connection;
+    return this.sessions.get(connection)?.reportsReadOnly === true && messages.reported.get(READ_ONLY) !== "on";
   }
 }
