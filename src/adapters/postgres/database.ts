@@ -1,7 +1,7 @@
 import type { Pool, PoolClient } from "pg";
 import { closingOnFailure, ControlPool } from "../control-pool";
 import type { Database } from "../database";
-import { refuseIfUnsafe, sentencesOf, warning } from "../findings";
+import { refuseIfUnsafe, sentencesOf } from "../findings";
 import type { AdapterSettings } from "../options";
 import { listRunning, terminateBackend } from "./branch/running";
 import { PostgresSession } from "./branch/session";
