@@ -10,9 +10,10 @@ import { processMetrics } from "../metrics/process-metrics";
 import type { Security } from "../security/security";
 import { admitRequest, isOwnHost } from "./access";
 import { limitConnections } from "./connection-limit";
+import type { Page } from "./page";
 import { PageQueue } from "./page-queue";
 import { limitPipelining } from "./pipelining-limit";
-import { httpRoutes, type Page, type Route, type RouteDependencies } from "./routes";
+import { httpRoutes, type Route, type RouteDependencies } from "./routes";
 
 const MAX_CONNECTIONS = 512;
 const MAX_PIPELINED_REQUESTS = 8;

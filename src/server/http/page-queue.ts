@@ -1,6 +1,6 @@
 import { Refusal } from "../../refusal";
 import type { Runtime, Timer } from "../../runtime";
-import type { Page } from "./routes";
+import type { Page } from "./page";
 
 const MAX_WAITING_PAGES = 64;
 /** The rest after a page, as a multiple of the time that it took. So pages get at most a quarter of the thread. */

@@ -5,6 +5,7 @@ import { type AdminDependencies, showTransaction } from "../admin/admin-service"
 import { METRICS_CONTENT_TYPE, type MetricSources, renderMetrics } from "../metrics/exposition";
 import { countTransactions } from "../reports/transaction-counts";
 import { overviewOf, peek } from "./overview";
+import type { Page } from "./page";
 import type { PageQueue } from "./page-queue";
 
 const ASSET_TYPES: Partial<Record<string, string>> = {
@@ -13,13 +14,6 @@ const ASSET_TYPES: Partial<Record<string, string>> = {
   ".js": "text/javascript; charset=utf-8",
   ".svg": "image/svg+xml",
 };
-
-export interface Page {
-  readonly status?: number;
-  /** Plain text by default. */
-  readonly type?: string;
-  readonly body: string | Buffer;
-}
 
 export type Route = (query: URLSearchParams) => Page | Promise<Page>;
 
