@@ -1,11 +1,10 @@
 import { suggestOption } from "./input/option-names";
 import { Refusal, type RefusalCode } from "./refusal";
-import { MAX_TIMER_MS } from "./runtime";
+import { HOUR_MS, MAX_TIMER_MS } from "./runtime";
 import { quote } from "./text";
 
 const KIB = 1024;
 const MIB = 1024 * KIB;
-const HOUR_MS = 3_600_000;
 
 interface LimitSpec {
   readonly default: number;

@@ -1,8 +1,8 @@
 import type { Logger } from "pino";
-import type { Runtime } from "./runtime";
+import { HOUR_MS, type Runtime } from "./runtime";
 
 const FIRST_PAUSE_MS = 60_000;
-const LONGEST_PAUSE_MS = 3_600_000;
+const LONGEST_PAUSE_MS = HOUR_MS;
 /** A cause that has stayed away this long is news again. */
 const QUIET_MS = 60_000;
 /** Beyond this many causes, new ones are told apart by their message alone. */
@@ -19,11 +19,11 @@ interface Repetition {
 export class RepeatingWarnings {
   private readonly repetitions = new Map<string, Repetition>();
 
-  constructor(private readonly settings: { readonly runtime: Runtime; readonly logger: Logger }) {}
+  constructor(private readonly deps: { readonly runtime: Runtime; readonly logger: Logger }) {}
 
   /** Says whether it logged. A later line has `repeats`, the number of lines left out since the last. */
   log(level: "warn" | "error", entry: object, message: string): boolean {
-    const { runtime, logger } = this.settings;
+    const { runtime, logger } = this.deps;
     const now = runtime.now();
     for (const [key, { seenAt }] of this.repetitions) if (now - seenAt > QUIET_MS) this.repetitions.delete(key);
     const key = this.keyOf(entry, message);

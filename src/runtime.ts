@@ -17,6 +17,8 @@ export interface Runtime {
   randomToken(length: number): string;
 }
 
+export const HOUR_MS = 3_600_000;
+
 /** Node fires a longer timer at once. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;
 

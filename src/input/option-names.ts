@@ -41,17 +41,19 @@ export class OptionNames<Options> {
   check(options: Options | undefined, warn: Warn = processWarning): void {
     if (options === undefined || options === null) return;
     if (typeof options !== "object") {
-      if (this.isNews("", warn)) warn(`${this.owner} takes its options as an object, and ignores a ${typeof options}`);
+      if (this.isFirstReport("", warn))
+        warn(`${this.owner} takes its options as an object, and ignores a ${typeof options}`);
       return;
     }
     for (const name of Object.keys(options)) {
-      if (this.known.has(name) || options[name as keyof Options] === undefined || !this.isNews(name, warn)) continue;
+      if (this.known.has(name) || options[name as keyof Options] === undefined || !this.isFirstReport(name, warn))
+        continue;
       const advice = suggestOption(name, [...this.known, ...this.nested]);
       warn(`${this.owner} has no option ${quote(name)}, and ignores it; ${advice}`);
     }
   }
 
-  private isNews(name: string, warn: Warn): boolean {
+  private isFirstReport(name: string, warn: Warn): boolean {
     const names = this.reported.get(warn) ?? new Set();
     if (names.has(name) || names.size >= MAX_REMEMBERED) return false;
     this.reported.set(warn, names.add(name));

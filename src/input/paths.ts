@@ -18,7 +18,7 @@ const LEFTOVERS: readonly (readonly [RegExp, string])[] = [
 ];
 const COMMENT = [/\s#(?!\d)/, "a comment, which an environment file allows only on a line of its own"] as const;
 
-export interface PathSource {
+interface PathSource {
   /** The flag, variable or option, for messages. */
   readonly name: string;
   /** Environment files pass on quotes, spaces and comments. On a command line those are meant. */

@@ -39,7 +39,7 @@ export interface ClientSecurity {
   readonly insecure?: boolean;
 }
 
-export interface Channel {
+interface Channel {
   readonly client: Client;
   /** To go with every call. */
   readonly metadata: Metadata;

@@ -5,7 +5,7 @@ const MAX_ITEMS_PER_MESSAGE = 250;
 /** A message that is cut short is repeated whole, so a large one may never pass a proxy's limit or a slow network. */
 const MAX_BATCH_BYTES = 32 * 1024;
 
-export interface OutboxOptions<Item> {
+interface OutboxDependencies<Item> {
   readonly runtime: Runtime;
   readonly link: Pick<Link, "send">;
   readonly maxMessageBytes: number;
@@ -26,14 +26,14 @@ export class Outbox<Item> {
   private flushIsDue = false;
   private closed = false;
 
-  constructor(private readonly options: OutboxOptions<Item>) {}
+  constructor(private readonly deps: OutboxDependencies<Item>) {}
 
   push(item: Item): void {
     if (this.closed) return;
     this.items.push(item);
     if (this.flushIsDue) return;
     this.flushIsDue = true;
-    this.options.runtime.defer(() => {
+    this.deps.runtime.defer(() => {
       this.flushIsDue = false;
       this.flush();
     });
@@ -41,7 +41,7 @@ export class Outbox<Item> {
 
   /** Sends an empty message, unless another is about to go. */
   ping(): void {
-    if (!this.closed && !this.flushIsDue && !this.linkIsFull) this.send(this.options.encode([]));
+    if (!this.closed && !this.flushIsDue && !this.linkIsFull) this.send(this.deps.encode([]));
   }
 
   flush(): void {
@@ -68,23 +68,23 @@ export class Outbox<Item> {
 
   private pack(items: Item[]): void {
     if (this.closed) return;
-    const message = this.options.encode(items);
-    const maxBytes = Math.min(this.options.maxMessageBytes, items.length === 1 ? Infinity : MAX_BATCH_BYTES);
+    const message = this.deps.encode(items);
+    const maxBytes = Math.min(this.deps.maxMessageBytes, items.length === 1 ? Infinity : MAX_BATCH_BYTES);
     if (message.length <= maxBytes) return this.send(message);
-    if (items.length === 1) return this.options.tooLarge(items[0] as Item, message.length);
+    if (items.length === 1) return this.deps.tooLarge(items[0] as Item, message.length);
     this.pack(items.slice(0, items.length >> 1));
     this.pack(items.slice(items.length >> 1));
   }
 
   private send(message: Buffer): void {
     if (!this.linkIsFull) {
-      this.linkIsFull = !this.options.link.send(message);
+      this.linkIsFull = !this.deps.link.send(message);
       return;
     }
     this.held.push(message);
     this.heldBytes += message.length;
-    if (this.heldBytes <= this.options.maxQueuedBytes) return;
+    if (this.heldBytes <= this.deps.maxQueuedBytes) return;
     this.close();
-    this.options.overflowed();
+    this.deps.overflowed();
   }
 }

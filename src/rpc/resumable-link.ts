@@ -1,9 +1,9 @@
 import type { Link } from "./transport";
 
-/** Room to leave in each message for its `Position`. */
+/** Room to leave in each message for its `SequenceNumbers`. */
 export const SEQUENCE_NUMBERS_BYTES = 24;
 
-export interface SequenceNumbers {
+interface SequenceNumbers {
   /** This message's number, or 0 for a ping. */
   readonly sequence: number;
   /** The number of the last message that the sender has received. */
@@ -25,7 +25,7 @@ export class ResumableLink {
   constructor(
     private link: Pick<Link, "send"> | undefined,
     private readonly maxKeptBytes: number,
-    private readonly encode: (position: SequenceNumbers) => Buffer,
+    private readonly encode: (numbers: SequenceNumbers) => Buffer,
   ) {}
 
   get received(): number {

@@ -9,13 +9,13 @@ export interface Link {
   /** False asks for no more until the listener's `drain`. */
   send(message: Buffer): boolean;
   /** A server gives the reason. The listener hears nothing after this. */
-  close(ending?: CallStatus): void;
+  close(callStatus?: CallStatus): void;
 }
 
 export interface LinkListener {
   message(message: Buffer): void;
   drain(): void;
-  closed(ending: CallStatus): void;
+  closed(callStatus: CallStatus): void;
 }
 
 /** How the SDK reaches a coordinator: gRPC, or the simulator's network. */
@@ -47,12 +47,12 @@ export function dialStream(url: string, security: ClientSecurity, path: string, 
   call.on("drain", () => open && listener.drain());
   // The status says the same, also when the stream ends with OK.
   call.on("error", () => undefined);
-  call.on("status", (ending: unknown) => {
+  call.on("status", (grpcStatus: unknown) => {
     // Messages that came before the status may still be queued behind this event.
     setImmediate(() => {
       if (!open) return;
       close();
-      listener.closed(callStatusOf(ending, status.UNAVAILABLE));
+      listener.closed(callStatusOf(grpcStatus, status.UNAVAILABLE));
     });
   });
   return { send: (message) => open && call.write(message), close };

@@ -6,12 +6,12 @@ export class Lifetime {
   /** Rejects with the first fault, if there was one. */
   readonly ended: Promise<void>;
   private readonly steps: (() => unknown)[] = [];
-  private beginEnding = (): void => undefined;
+  private beginShutdown = (): void => undefined;
   private fault: Error | undefined;
   private hasStarted = false;
 
   constructor(private readonly logger: Logger) {
-    this.ended = new Promise<void>((resolve) => (this.beginEnding = resolve)).then(() => this.takeDown());
+    this.ended = new Promise<void>((resolve) => (this.beginShutdown = resolve)).then(() => this.shutDown());
     // Nobody has to listen: the fault is logged, and a later stop reports it.
     this.ended.catch(() => undefined);
   }
@@ -27,26 +27,26 @@ export class Lifetime {
   }
 
   fail(error: Error): void {
-    this.note(error);
-    if (this.hasStarted) this.beginEnding();
+    this.recordFault(error);
+    if (this.hasStarted) this.beginShutdown();
   }
 
   end(): Promise<void> {
-    this.beginEnding();
+    this.beginShutdown();
     return this.ended;
   }
 
-  private note(error: Error): void {
+  private recordFault(error: Error): void {
     if (!this.fault) this.logger.fatal({ err: error }, "stopping for a fault");
     this.fault ??= error;
   }
 
-  private async takeDown(): Promise<void> {
+  private async shutDown(): Promise<void> {
     for (const step of this.steps) {
       try {
         await step();
       } catch (error) {
-        this.note(toError(error));
+        this.recordFault(toError(error));
       }
     }
     if (this.fault) throw this.fault;

@@ -65,21 +65,21 @@ export async function startCoordinator(given: CoordinatorOptions): Promise<Runni
 
     const settings = { limits, callers, runtime, logger, observer: activity };
     const fail = (error: Error): void => lifetime.fail(error);
-    const modeContext = { servingState, url, settings, fail, diskProblem: () => readiness.diskProblem };
-    const mode = chooseMode(modeContext, options);
+    const modeDeps = { servingState, url, settings, fail, diskProblem: () => readiness.diskProblem };
+    const mode = chooseMode(modeDeps, options);
     const status = (): Status => ({
       ...describeServer(servingState, url, mode.status?.()),
       writeProblem: readiness.writeProblem,
     });
     const sessions = new SessionTable<ExchangeSession>(limits, runtime, activity);
     addCoordinatorService(server, { servingState, limits, runtime, sessions, status });
-    const forOperators = { servingState, limits, callers, runtime, activity, readiness, status, security, logger };
-    addAdminService(server, forOperators);
-    addLogAdminService(server, forOperators);
+    const adminDeps = { servingState, limits, callers, runtime, activity, readiness, status, security, logger };
+    addAdminService(server, adminDeps);
+    addLogAdminService(server, adminDeps);
     addStandardServices(server, readiness);
     mode.addServices?.(server);
     const hostNames = [parseAddress(url).host, ...(options.httpHosts ?? [])];
-    const http = httpOn && (await startHttpServer(httpOn, { ...forOperators, hostNames }));
+    const http = httpOn && (await startHttpServer(httpOn, { ...adminDeps, hostNames }));
     lifetime.atEnd(() => http?.close());
 
     await mode.start();

@@ -18,7 +18,7 @@ export interface CheckFlags {
   readonly json?: boolean;
 }
 
-export interface Target {
+interface Target {
   /** Where the database is, without secrets. */
   readonly shown: string;
   survey(): Promise<Survey>;

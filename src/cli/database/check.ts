@@ -1,8 +1,8 @@
-import { Command, Option } from "commander";
+import { Command } from "commander";
 import { UnanimError } from "../../client/errors";
 import { messageOf, unquote } from "../../text";
 import { CommandFailure } from "../failure";
-import { flag, withExamples } from "../input/flags";
+import { flag, jsonFlag, withExamples } from "../input/flags";
 import { print, table } from "../output";
 import { type CheckFlags, databaseAt } from "./check-target";
 
@@ -20,7 +20,7 @@ export function checkCommand(): Command {
     .addOption(flag("--direct <url>", "the server's own address, if the URL leads to a pooler"))
     .addOption(flag("--allow-weak-durability", "check as an adapter with allowWeakDurability would"))
     .addOption(flag("--allow-non-transactional-tables", "check as an adapter with allowNonTransactionalTables would"))
-    .addOption(new Option("--json", "print JSON"))
+    .addOption(jsonFlag())
     .action((url: string | undefined, flags: CheckFlags) => check(url ?? process.env.DATABASE_URL ?? "", flags));
   return withExamples(
     command,

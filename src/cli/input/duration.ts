@@ -1,6 +1,7 @@
 import { InvalidArgumentError } from "commander";
+import { HOUR_MS } from "../../runtime";
 
-const UNIT_MS = { d: 86_400_000, h: 3_600_000, m: 60_000, s: 1000, ms: 1 };
+const UNIT_MS = { d: 24 * HOUR_MS, h: HOUR_MS, m: 60_000, s: 1000, ms: 1 };
 
 const UNITS: readonly (readonly [RegExp, number])[] = [
   [/^(w|weeks?)$/i, 7 * UNIT_MS.d],

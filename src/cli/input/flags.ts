@@ -19,6 +19,10 @@ export function namesPath(usage: string): boolean {
   return /<(dir|file|backup|archive)>$/.test(usage);
 }
 
+export function jsonFlag(): Option {
+  return new Option("--json", "print JSON");
+}
+
 /** For every command that writes a log in PostgreSQL. */
 export function durableWithoutFsyncFlag(): Option {
   return flag("--log-durable-without-fsync", "confirm that the log's database is durable although it has fsync = off");
@@ -28,6 +32,12 @@ export function wholeNumber(text: string): number {
   const value = Number(text);
   if (!/^\s*\d+\s*$/.test(text) || !Number.isSafeInteger(value))
     throw new InvalidArgumentError("It must be a whole number.");
+  return value;
+}
+
+export function positiveNumber(text: string): number {
+  const value = wholeNumber(text);
+  if (value === 0) throw new InvalidArgumentError("It must be at least 1.");
   return value;
 }
 
@@ -63,10 +73,4 @@ export const addressList = checkedBy(parseAddressList);
 
 export function withExamples(command: Command, ...examples: string[]): Command {
   return command.addHelpText("after", `\nExamples:\n${examples.map((example) => `  ${example}`).join("\n")}`);
-}
-
-export function positiveNumber(text: string): number {
-  const value = wholeNumber(text);
-  if (value === 0) throw new InvalidArgumentError("It must be at least 1.");
-  return value;
 }

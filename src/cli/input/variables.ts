@@ -65,7 +65,7 @@ function looksLikeOurs(name: string): boolean {
 
 /** The prefix is left out, or every short name would be near every other. */
 function nearestVariable(name: string, known: readonly string[]): string | undefined {
-  const endings = known.map((each) => each.slice(VARIABLE_PREFIX.length));
-  const nearest = nearestName(name.replace(FIRST_WORD, ""), endings);
+  const suffixes = known.map((each) => each.slice(VARIABLE_PREFIX.length));
+  const nearest = nearestName(name.replace(FIRST_WORD, ""), suffixes);
   return nearest && VARIABLE_PREFIX + nearest;
 }

@@ -1,18 +1,18 @@
 import { status } from "@grpc/grpc-js";
-import { Command, Option } from "commander";
+import { Command } from "commander";
 import { Refusal } from "../../refusal";
 import { DEFAULT_ADDRESS, wantsTls } from "../../rpc/address";
 import { callStatusOf } from "../../rpc/call-status";
 import { callOnce, type ClientSecurity, type UnaryMethod } from "../../rpc/channel";
 import { coordinatorService } from "../../rpc/definitions";
-import { CommandFailure, type EXIT } from "../failure";
-import { addressList, flag } from "../input/flags";
+import { CommandFailure } from "../failure";
+import { addressList, flag, jsonFlag } from "../input/flags";
 import { addDialFlags, type DialFlags, dialSecurity } from "./dial-flags";
 import { OwnerSearch, SEARCH_MS } from "./owner-search";
 
 const CALL_TIMEOUT_MS = 10_000;
 
-const FAILURE_KINDS: Partial<Record<status, keyof typeof EXIT>> = {
+const FAILURE_KINDS: Partial<Record<status, CommandFailure["kind"]>> = {
   [status.INVALID_ARGUMENT]: "usage",
   [status.UNAVAILABLE]: "unreachable",
   [status.DEADLINE_EXCEEDED]: "unreachable",
@@ -34,7 +34,7 @@ export function remoteCommand(name: string): Command {
         .argParser(addressList)
         .default([DEFAULT_ADDRESS], DEFAULT_ADDRESS),
     )
-    .addOption(new Option("--json", "print JSON"))
+    .addOption(jsonFlag())
     .optionsGroup("Credentials:");
   return addDialFlags(command)
     .addOption(flag("--insecure", "send the token to another host without TLS"))

@@ -22,7 +22,7 @@ export class OwnerSearch<Result> {
   private readonly problems = new Map<string, string>();
   private readonly probes = new Map<string, Promise<unknown>>();
   /** These have used up a whole time-out, and get no second one. */
-  private readonly silent = new Set<string>();
+  private readonly timedOut = new Set<string>();
   private searchMs = 0;
   /** "denied" once a redirect has named an address to which the token may not be sent. */
   private kind: CommandFailure["kind"] = "unreachable";
@@ -51,7 +51,7 @@ export class OwnerSearch<Result> {
     const urls = new Set(this.listed);
     let mayChange = false;
     for (const url of urls) {
-      if (this.silent.has(url)) continue;
+      if (this.timedOut.has(url)) continue;
       try {
         if (this.listed.includes(url) || (await this.answers(url))) return { result: await this.attempt(url) };
       } catch (error) {
@@ -59,7 +59,7 @@ export class OwnerSearch<Result> {
         this.problems.set(url, error.message);
         const { code, movedTo } = callStatusOf(error.cause);
         if (movedTo !== undefined && urls.size < MAX_SERVERS_ASKED) urls.add(movedTo);
-        if (code !== status.UNAVAILABLE) this.silent.add(url);
+        if (code !== status.UNAVAILABLE) this.timedOut.add(url);
         else if (this.extendAfter(error.cause as StatusObject)) mayChange = true;
       }
     }

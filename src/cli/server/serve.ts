@@ -6,7 +6,7 @@ import { messageOf } from "../../text";
 import { withExamples } from "../input/flags";
 import { addServeFlags, type ServeFlags, toCoordinatorOptions } from "./serve-flags";
 
-const LAST_LINES_MS = 1000;
+const OUTPUT_DRAIN_MS = 1000;
 
 export function serveCommand(): Command {
   return withExamples(
@@ -23,7 +23,7 @@ async function serve(flags: ServeFlags): Promise<void> {
   try {
     await runUntilStopped(flags, logger);
   } finally {
-    await output.drain(LAST_LINES_MS);
+    await output.drain(OUTPUT_DRAIN_MS);
   }
 }
 

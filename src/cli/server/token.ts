@@ -4,7 +4,7 @@ import { Command } from "commander";
 import { parseEntry } from "../../server/security/credentials/credentials-file";
 import { splitFields } from "../../server/security/credentials/fields";
 import { tokenProof } from "../../server/security/credentials/proofs";
-import { ROLES } from "../../server/security/identity";
+import { ACCESS_ROLES } from "../../server/security/identity";
 import { messageOf } from "../../text";
 import { CommandFailure } from "../failure";
 import { withExamples } from "../input/flags";
@@ -21,7 +21,7 @@ export function tokenCommand(): Command {
   const command = new Command("token")
     .description("make a token, and print its line for the credentials file")
     .argument("<name>", "who will use it")
-    .argument("<role>", ROLES.join(", "))
+    .argument("<role>", ACCESS_ROLES.join(", "))
     .argument("[resources...]", "the only resources that a client may serve")
     .option("--out <file>", "write the token to this new file, rather than to standard error")
     .option("--json", "print JSON, with the token unless --out is given")
@@ -54,7 +54,7 @@ function entryFor(
 ): ReturnType<typeof parseEntry> & { line: string } {
   try {
     if (name.includes('"')) throw new Error("a name cannot hold double quotes");
-    if (!/^\w+$/.test(role)) throw new Error(`the role must be one of ${ROLES.join(", ")}`);
+    if (!/^\w+$/.test(role)) throw new Error(`the role must be one of ${ACCESS_ROLES.join(", ")}`);
     if (resources.some((resource) => splitFields(resource)[0]?.raw !== resource)) {
       throw new Error(`give each resource as an argument of its own; quote an odd name twice, as in '"a b"'`);
     }

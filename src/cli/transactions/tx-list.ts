@@ -7,7 +7,7 @@ import {
   type TransactionReport,
 } from "../../rpc/admin";
 import { duration, formatDuration } from "../input/duration";
-import { wholeNumber, withExamples } from "../input/flags";
+import { positiveNumber, withExamples } from "../input/flags";
 import { print, table } from "../output";
 import { callOwner, remoteCommand, type RemoteFlags } from "../remote/call";
 
@@ -32,7 +32,7 @@ export function listCommand(): Command {
     .option("--resource <name>", "only those with a branch in this resource")
     .option("--older-than <duration>", "only those at least this old, such as 30s or 5m", duration)
     .option("--label <text>", "only those whose label contains this")
-    .option("--limit <n>", "how many to list", atLeastOne, 100)
+    .option("--limit <n>", "how many to list", positiveNumber, 100)
     .option("--all", "list all, whatever the limit")
     .option("--after <id>", "continue after this transaction")
     .action(async (flags: ListFlags) => {
@@ -51,12 +51,6 @@ function addStates(text: string, earlier: string[] = []): string[] {
   const states = text.split(",").map((state) => state.trim().toLowerCase());
   if (states.every((state) => LISTED_STATES.includes(state))) return [...earlier, ...states];
   throw new InvalidArgumentError(`The states are ${LISTED_STATES.join(", ")}.`);
-}
-
-function atLeastOne(text: string): number {
-  const value = wholeNumber(text);
-  if (value === 0) throw new InvalidArgumentError("It must be at least 1.");
-  return value;
 }
 
 async function collect(flags: ListFlags): Promise<TransactionPage> {

@@ -17,7 +17,7 @@ const CONTAINERS = [
   [/^(?:feedfeed|cececece)/, "a Java key store; export it with `keytool`"],
 ] as const;
 
-export interface Certificate {
+interface Certificate {
   readonly x509: X509Certificate;
   /** With the trust settings that OpenSSL may have added, which `x509.toString()` drops. */
   readonly pem: string;

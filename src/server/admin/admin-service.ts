@@ -35,7 +35,7 @@ export interface AdminDependencies {
 }
 
 type Call<Request> = ServerUnaryCall<Request, unknown>;
-type Named = { id: string };
+type RequestWithId = { id: string };
 
 /** Makes a change, and returns the branches that it applies to. */
 type Change<Request> = (snapshot: ProtocolSnapshot, request: Request, by: Identity) => string[];
@@ -47,20 +47,20 @@ export function addAdminService(server: GrpcServer, deps: AdminDependencies): vo
       inspectProtocol(servingState.looking(), runtime, (snapshot) => listTransactions(snapshot, request)),
     ListParticipants: ({ request }: Call<ParticipantQuery>) =>
       inspectProtocol(servingState.looking(), runtime, (snapshot) => listParticipants(snapshot, request)),
-    ShowTransaction: ({ request }: Call<Named>) => showTransaction(deps, request.id),
+    ShowTransaction: ({ request }: Call<RequestWithId>) => showTransaction(deps, request.id),
 
     AbortTransaction: repair<AbortRequest>(deps, "abort", ({ protocol }, { id, reason }, by) => {
       const branches = protocol.ledger.transactions.get(transactionIdIn(id))?.branches ?? [];
       protocol.repairs.abort(id, `the operator ${quote(by.name)} aborted it${reason && `: ${reason}`}`);
       return branches.map((branch) => branch.id);
     }),
-    RetryTransaction: repair<Named>(deps, "retry", ({ protocol }, { id }) =>
+    RetryTransaction: repair<RequestWithId>(deps, "retry", ({ protocol }, { id }) =>
       protocol.repairs.retry(id).map((branch) => branch.id),
     ),
     AbandonResource: repair<AbandonRequest>(deps, "abandon", ({ protocol }, { id, resource }) =>
       protocol.repairs.abandon(id, resource).map((branch) => branch.id),
     ),
-    DismissHeuristic: repair<Named>(deps, "dismiss", ({ protocol }, { id }) =>
+    DismissHeuristic: repair<RequestWithId>(deps, "dismiss", ({ protocol }, { id }) =>
       protocol.repairs.dismiss(id).map(({ branchId }) => branchId),
     ),
     ResolveTransaction: repair<ResolveRequest>(deps, "resolve", ({ protocol, unknownBranches }, { id, outcome }) => {
@@ -85,12 +85,16 @@ export async function showTransaction(
   return report;
 }
 
-function repair<Request extends Named>(deps: AdminDependencies, action: string, change: Change<Request>): Handler {
+function repair<Request extends RequestWithId>(
+  deps: AdminDependencies,
+  action: string,
+  change: Change<Request>,
+): Handler {
   const { servingState, runtime, logger } = deps;
   return async ({ request }: Call<Request>, by): Promise<RepairReply> => {
     const coordinator = servingState.serving();
     const fields = Object.entries(request).map(([name, text]) => [name, truncate(String(text), MAX_LOGGED_BYTES)]);
-    const entry = { action, by: by.name, ...(Object.fromEntries(fields) as Named) };
+    const entry = { action, by: by.name, ...(Object.fromEntries(fields) as RequestWithId) };
     let branchIds: string[];
     try {
       branchIds = inspectProtocol(coordinator, runtime, (snapshot) => change(snapshot, request, by));

@@ -8,7 +8,7 @@ import { actions } from "../../rpc/enums";
 import type { Command } from "../../rpc/messages";
 import type { Identity } from "../security/identity";
 
-export interface SessionOutput {
+interface SessionOutput {
   command(command: Command): void;
   /** The session is over, through no act of its caller. */
   ended(refusal: Refusal): void;

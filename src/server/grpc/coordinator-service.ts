@@ -8,14 +8,14 @@ import { reportRefusal } from "../refusals";
 import type { Identity } from "../security/identity";
 import { CallerSession } from "./caller-session";
 import { Exchange } from "./exchange";
-import type { ServiceDependencies } from "./exchange-session";
+import type { CoordinatorServiceDependencies } from "./exchange-session";
 import type { GrpcServer, Handler } from "./grpc-server";
 import { type OperationKind, perform } from "./operations";
 import { acceptLink } from "./server-link";
 
 const { Commands } = coordinatorService;
 
-export function addCoordinatorService(server: GrpcServer, deps: ServiceDependencies): void {
+export function addCoordinatorService(server: GrpcServer, deps: CoordinatorServiceDependencies): void {
   const definition = {
     ...coordinatorService,
     Commands: { ...Commands, responseSerialize: undecoded(Commands).responseSerialize },
@@ -37,7 +37,7 @@ export function addCoordinatorService(server: GrpcServer, deps: ServiceDependenc
   });
 }
 
-function unary({ servingState, status }: ServiceDependencies, kind: OperationKind): Handler {
+function unary({ servingState, status }: CoordinatorServiceDependencies, kind: OperationKind): Handler {
   return async ({ request }: ServerUnaryCall<never, unknown>, identity) => {
     let ended: (refusal: Refusal) => void;
     const evicted = new Promise<never>((_resolve, reject) => (ended = reject));
@@ -55,7 +55,7 @@ function unary({ servingState, status }: ServiceDependencies, kind: OperationKin
 }
 
 function streamCommands(
-  { servingState, limits, status }: ServiceDependencies,
+  { servingState, limits, status }: CoordinatorServiceDependencies,
   call: ServerWritableStream<AttachRequest__Output, Buffer>,
   identity: Identity,
 ): void {

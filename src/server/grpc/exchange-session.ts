@@ -25,7 +25,7 @@ import type { SessionTable } from "./session-table";
 /** Under the 4 MiB that gRPC clients accept by default. */
 const MAX_RESULTS_BYTES = 3 * 1024 * 1024;
 
-export interface ServiceDependencies {
+export interface CoordinatorServiceDependencies {
   readonly servingState: ServingState;
   readonly limits: Limits;
   readonly runtime: Runtime;
@@ -54,7 +54,7 @@ export class ExchangeSession {
 
   /** `stream` is undefined while the session is suspended, and once it has ended. */
   constructor(
-    private readonly deps: ServiceDependencies,
+    private readonly deps: CoordinatorServiceDependencies,
     identity: Identity,
     private stream: Link | undefined,
   ) {

@@ -5,7 +5,7 @@ import type { Operations__Output, SessionRequest__Output } from "../../rpc/messa
 import type { Link, LinkListener } from "../../rpc/transport";
 import { messageOf } from "../../text";
 import type { Identity } from "../security/identity";
-import { ExchangeSession, type ServiceDependencies } from "./exchange-session";
+import { ExchangeSession, type CoordinatorServiceDependencies } from "./exchange-session";
 
 const { requestDeserialize, responseSerialize } = coordinatorService.Exchange;
 
@@ -15,7 +15,7 @@ export class Exchange implements LinkListener {
   private isFirstMessage = true;
 
   constructor(
-    private readonly deps: ServiceDependencies,
+    private readonly deps: CoordinatorServiceDependencies,
     private readonly identity: Identity,
     private readonly link: Link,
   ) {

@@ -26,7 +26,7 @@ import { type Identity, STRANGER } from "../security/identity";
 import { authorize, isOpenToEveryone } from "../security/permissions";
 import type { Proofs, Security } from "../security/security";
 
-const LAST_WORDS_MS = 500;
+const GRACEFUL_CLOSE_MS = 500;
 const COUNTED_STREAMS = [coordinatorService.Exchange.path, coordinatorService.Commands.path];
 
 type AnyCall = ServerUnaryCall<unknown, unknown> | ServerDuplexStream<unknown, unknown>;
@@ -96,13 +96,13 @@ export class GrpcServer {
           (reply) => callback?.(null, reply ?? {}),
           (error: unknown) => {
             reportRefusal(this.observer, identity.name, error);
-            const ending = callStatusOf(error);
-            if (ending.code === status.INTERNAL) this.logger.error({ err: error, path }, "a call failed");
-            if (ending.code === status.UNAUTHENTICATED || ending.code === status.PERMISSION_DENIED) {
-              this.logger.debug({ path, peer: call.getPeer(), problem: ending.message }, "a call was denied");
+            const callStatus = callStatusOf(error);
+            if (callStatus.code === status.INTERNAL) this.logger.error({ err: error, path }, "a call failed");
+            if (callStatus.code === status.UNAUTHENTICATED || callStatus.code === status.PERMISSION_DENIED) {
+              this.logger.debug({ path, peer: call.getPeer(), problem: callStatus.message }, "a call was denied");
             }
-            if (callback) callback(toGrpcStatus(ending));
-            else call.emit("error", toGrpcStatus(ending));
+            if (callback) callback(toGrpcStatus(callStatus));
+            else call.emit("error", toGrpcStatus(callStatus));
           },
         );
       };
@@ -138,7 +138,7 @@ export class GrpcServer {
   async close(): Promise<void> {
     this.listener.stopAccepting();
     // tryShutdown alone would wait for ever on a stream whose client has stopped reading.
-    await within(systemRuntime, LAST_WORDS_MS, new Promise((resolve) => this.server.tryShutdown(resolve)));
+    await within(systemRuntime, GRACEFUL_CLOSE_MS, new Promise((resolve) => this.server.tryShutdown(resolve)));
     this.server.forceShutdown();
     this.listener.dropConnections();
   }

@@ -13,7 +13,7 @@ export type OperationKind = NonNullable<Operation__Output["kind"]>;
 type RequestOf<Kind extends OperationKind> = NonNullable<Operation__Output[Kind]>;
 type Reply = Result | Promise<Result>;
 
-interface Definition<Kind extends OperationKind> {
+interface OperationDefinition<Kind extends OperationKind> {
   /** The RPC whose permission it needs. */
   readonly path: string;
   /** The resource that the caller claims to serve. */
@@ -24,7 +24,7 @@ interface Definition<Kind extends OperationKind> {
 const ownResource = ({ resource }: { resource: string }): string => resource;
 
 /** The one implementation behind both the unary calls and the Exchange stream. */
-const OPERATIONS: { [Kind in OperationKind]: Definition<Kind> } = {
+const OPERATIONS: { [Kind in OperationKind]: OperationDefinition<Kind> } = {
   begin: {
     path: coordinatorService.Begin.path,
     perform: ({ coordinator, identity }, { timeoutMs, label }) =>
@@ -36,7 +36,9 @@ const OPERATIONS: { [Kind in OperationKind]: Definition<Kind> } = {
     perform(session, request) {
       const answer = session.coordinator.run((protocol) => protocol.register(session.identity, request));
       const { outcome, abort, remainingMs } = answer;
-      return whenSure(session, answer, { register: { outcome: outcomes.toWire(outcome), abort, remainingMs } });
+      return confirmOwnershipIfUnknown(session, answer, {
+        register: { outcome: outcomes.toWire(outcome), abort, remainingMs },
+      });
     },
   },
   vote: {
@@ -116,7 +118,7 @@ export function perform<Kind extends OperationKind>(
   request: RequestOf<Kind>,
   status: () => Status,
 ): Reply {
-  const definition: Definition<Kind> = OPERATIONS[kind];
+  const definition: OperationDefinition<Kind> = OPERATIONS[kind];
   const report = (error: unknown): void => reportRefusal(session.coordinator.observer, session.identity.name, error);
   try {
     authorize(session.identity, definition.path, definition.resource?.(request));
@@ -150,14 +152,18 @@ function outcomeResult(session: CallerSession, answer: Answer): Reply {
     heuristicBranches,
     receipt,
   };
-  return whenSure(session, answer, { outcome });
+  return confirmOwnershipIfUnknown(session, answer, { outcome });
 }
 
 /**
  * A deposed owner's other answers stay true, but it would call its successor's transactions unknown. So before it says
  * that, it proves that the log is still its own.
  */
-function whenSure({ coordinator, identity }: CallerSession, { outcome }: Answer, result: Result): Reply {
+function confirmOwnershipIfUnknown(
+  { coordinator, identity }: CallerSession,
+  { outcome }: Answer,
+  result: Result,
+): Reply {
   return outcome === "unknown" ? coordinator.confirm(identity.name).then(() => result) : result;
 }
 

@@ -7,10 +7,10 @@ export function acceptLink(call: ServerDuplexStream<Buffer, Buffer>, accept: (li
   let open = true;
   const listener = accept({
     send: (message) => open && call.write(message),
-    close(ending) {
+    close(callStatus) {
       if (!open) return;
       open = false;
-      if (ending) call.emit("error", toGrpcStatus(ending));
+      if (callStatus) call.emit("error", toGrpcStatus(callStatus));
       else call.end();
     },
   });

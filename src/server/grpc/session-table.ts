@@ -11,7 +11,7 @@ interface Resumable {
   close(): void;
 }
 
-export interface SessionObserver {
+interface SessionObserver {
   sessionResumed?(): void;
   /** It was not resumed in time. */
   sessionExpired?(): void;
@@ -24,7 +24,7 @@ export interface SessionObserver {
 export class SessionTable<Session extends Resumable> {
   private readonly byId = new Map<string, Session>();
   /** By caller, oldest first. */
-  private readonly graces = new Map<string, Map<Session, Timer>>();
+  private readonly graceTimers = new Map<string, Map<Session, Timer>>();
   private suspendedCount = 0;
 
   constructor(
@@ -47,26 +47,26 @@ export class SessionTable<Session extends Resumable> {
   }
 
   suspended(session: Session): void {
-    const graces = this.graces.get(session.callerName) ?? new Map<Session, Timer>();
+    const graceTimers = this.graceTimers.get(session.callerName) ?? new Map<Session, Timer>();
     const timer = this.runtime.after(this.limits.sessionGraceMs, () => this.expire(session));
-    this.graces.set(session.callerName, graces.set(session, timer));
+    this.graceTimers.set(session.callerName, graceTimers.set(session, timer));
     if (++this.suspendedCount <= this.limits.maxSuspendedSessions) return;
     // The caller that has the most loses its oldest, so that it cannot push out the others'.
-    const [oldest] = [...this.graces.values()]
-      .reduce((most, own) => (own.size > most.size ? own : most), graces)
+    const [oldest] = [...this.graceTimers.values()]
+      .reduce((most, own) => (own.size > most.size ? own : most), graceTimers)
       .keys();
     if (oldest) this.expire(oldest);
   }
 
   resumed(session: Session): void {
-    this.endGrace(session);
+    this.cancelGraceTimer(session);
     this.observer.sessionResumed?.();
   }
 
   remove(id: string): void {
     const session = this.byId.get(id);
     this.byId.delete(id);
-    if (session) this.endGrace(session);
+    if (session) this.cancelGraceTimer(session);
   }
 
   private expire(session: Session): void {
@@ -74,10 +74,10 @@ export class SessionTable<Session extends Resumable> {
     session.close();
   }
 
-  private endGrace(session: Session): void {
-    const graces = this.graces.get(session.callerName);
-    graces?.get(session)?.cancel();
-    if (graces?.delete(session)) this.suspendedCount--;
-    if (graces?.size === 0) this.graces.delete(session.callerName);
+  private cancelGraceTimer(session: Session): void {
+    const graceTimers = this.graceTimers.get(session.callerName);
+    graceTimers?.get(session)?.cancel();
+    if (graceTimers?.delete(session)) this.suspendedCount--;
+    if (graceTimers?.size === 0) this.graceTimers.delete(session.callerName);
   }
 }

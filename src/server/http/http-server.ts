@@ -17,7 +17,7 @@ import { httpRoutes, type Route, type RouteDependencies } from "./routes";
 
 const MAX_CONNECTIONS = 512;
 const MAX_PIPELINED_REQUESTS = 8;
-const SERVER_OPTIONS = {
+const NODE_HTTP_OPTIONS = {
   headersTimeout: 10_000,
   requestTimeout: 10_000,
   connectionsCheckingInterval: 2000,
@@ -54,7 +54,7 @@ interface HttpDependencies extends RouteDependencies {
   readonly hostNames: readonly string[];
 }
 
-export interface HttpServer {
+interface HttpServer {
   readonly url: string;
   close(): void;
 }
@@ -90,13 +90,13 @@ export async function startHttpServer(address: Address, deps: HttpDependencies):
 
 function createNodeServer(security: Security, handle: RequestListener): Server {
   const { tls } = security;
-  if (!tls) return createServer(SERVER_OPTIONS, handle);
+  if (!tls) return createServer(NODE_HTTP_OPTIONS, handle);
   const handshake = {
     requestCert: tls.ca !== undefined,
     rejectUnauthorized: false,
     handshakeTimeout: HANDSHAKE_TIMEOUT_MS,
   };
-  return createHttpsServer({ ...tls, ...handshake, ...SERVER_OPTIONS }, handle);
+  return createHttpsServer({ ...tls, ...handshake, ...NODE_HTTP_OPTIONS }, handle);
 }
 
 async function answer(deps: HttpDependencies, routes: Map<string, Route>, request: IncomingMessage): Promise<Page> {

@@ -1,8 +1,6 @@
-import type { ServingState } from "../../coordinator/serving-state";
 import type { TransactionPage } from "../../rpc/admin";
-import type { Runtime } from "../../runtime";
 import type { RecentTransactions } from "../reports/recent-transactions";
-import { inspectProtocol, type ProtocolSnapshot } from "../reports/snapshot";
+import type { ProtocolSnapshot } from "../reports/snapshot";
 import { countTransactions, type TransactionCounts } from "../reports/transaction-counts";
 import { listTransactions } from "../reports/transaction-list";
 
@@ -28,7 +26,7 @@ interface FinishedSummary {
   readonly agoMs: number;
 }
 
-export interface Overview {
+interface Overview {
   readonly census: TransactionCounts;
   readonly stuck: TransactionPage;
   readonly oldest: TransactionPage;
@@ -37,23 +35,13 @@ export interface Overview {
   readonly resourceCount: number;
 }
 
-/** Undefined while this server has no log open. */
-export function peek<Result>(
-  servingState: ServingState,
-  runtime: Runtime,
-  action: (snapshot: ProtocolSnapshot) => Result,
-): Result | undefined {
-  const { coordinator } = servingState;
-  return coordinator && !coordinator.isStopped ? inspectProtocol(coordinator, runtime, action) : undefined;
-}
-
 /** What the console shows of the transactions and participants. Its size is bounded. */
 export function overviewOf(snapshot: ProtocolSnapshot, recent: RecentTransactions): Overview {
   const { roster } = snapshot.protocol;
-  const census = countTransactions(snapshot);
+  const counts = countTransactions(snapshot);
   const names = [...new Set([...roster].map(({ resource }) => resource))].sort();
   return {
-    census: { ...census, unserved: census.unserved.slice(0, SHOWN_RESOURCES) },
+    census: { ...counts, unserved: counts.unserved.slice(0, SHOWN_RESOURCES) },
     stuck: listTransactions(snapshot, { onlyStuck: true, pageSize: SHOWN_STUCK }),
     oldest: listTransactions(snapshot, { pageSize: SHOWN_TRANSACTIONS }),
     finished: newestFinished(snapshot, recent),

@@ -2,9 +2,10 @@ import { readdirSync, readFileSync } from "node:fs";
 import { extname } from "node:path";
 import { packagePath } from "../../package-root";
 import { type AdminDependencies, showTransaction } from "../admin/admin-service";
-import { METRICS_CONTENT_TYPE, type MetricSources, renderMetrics } from "../metrics/exposition";
+import { METRICS_CONTENT_TYPE, type MetricsDependencies, renderMetrics } from "../metrics/exposition";
+import { inspectIfLogIsOpen } from "../reports/snapshot";
 import { countTransactions } from "../reports/transaction-counts";
-import { overviewOf, peek } from "./overview";
+import { overviewOf } from "./overview";
 import type { Page } from "./page";
 import type { PageQueue } from "./page-queue";
 
@@ -17,21 +18,21 @@ const ASSET_TYPES: Partial<Record<string, string>> = {
 
 export type Route = (query: URLSearchParams) => Page | Promise<Page>;
 
-export type RouteDependencies = AdminDependencies & MetricSources;
+export type RouteDependencies = AdminDependencies & MetricsDependencies;
 
 /** By path. None of them changes anything. */
 export function httpRoutes(deps: RouteDependencies, queue: PageQueue): Map<string, Route> {
   const { servingState, runtime, activity, readiness, status } = deps;
   const metrics = async (): Promise<Page> => ({
     type: METRICS_CONTENT_TYPE,
-    body: await renderMetrics(deps, peek(servingState, runtime, countTransactions)),
+    body: await renderMetrics(deps, inspectIfLogIsOpen(servingState, runtime, countTransactions)),
   });
   const overview = (): Page =>
     json({
       now: runtime.wallClock(),
       status: status(),
       samples: activity.samples,
-      ...peek(servingState, runtime, (snapshot) => overviewOf(snapshot, activity.recent)),
+      ...inspectIfLogIsOpen(servingState, runtime, (snapshot) => overviewOf(snapshot, activity.recent)),
     });
   const transaction = async (id: string): Promise<Page> => json(await showTransaction(deps, id));
   return new Map<string, Route>([

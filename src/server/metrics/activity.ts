@@ -15,7 +15,7 @@ const BATCH_BOUNDS = [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 4096];
 const CHART_BOUNDS_MS = Array.from({ length: 185 }, (_, step) => Number((0.1 * 1.1 ** step).toPrecision(3)));
 
 /** One point of the console's charts. */
-export interface Sample {
+interface Sample {
   /** On the wall clock. */
   readonly at: number;
   readonly commitsPerSecond: number;

@@ -13,7 +13,7 @@ import { processMetrics } from "./process-metrics";
 
 export const METRICS_CONTENT_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 
-export interface MetricSources {
+export interface MetricsDependencies {
   readonly activity: Activity;
   readonly readiness: Readiness;
   readonly security: Security;
@@ -22,12 +22,12 @@ export interface MetricSources {
 }
 
 /** The text for /metrics. No label holds text that a caller chose, so the number of series is bounded. */
-export function renderMetrics(sources: MetricSources, counts: TransactionCounts | undefined): Promise<string> {
+export function renderMetrics(deps: MetricsDependencies, counts: TransactionCounts | undefined): Promise<string> {
   const page = new MetricsPage();
-  addActivity(page, sources.activity);
-  addStatus(page, sources.status());
-  addHealth(page, sources);
-  if (counts) addCensus(page, counts);
+  addActivity(page, deps.activity);
+  addStatus(page, deps.status());
+  addHealth(page, deps);
+  if (counts) addTransactionCounts(page, counts);
   return Registry.merge([page.registry, processMetrics()]).metrics();
 }
 
@@ -101,7 +101,7 @@ function addStatus(page: MetricsPage, status: Status): void {
   page.gauge("unanim_standby_lag_batches", "Batches by which the standby is behind.", replication?.lagBatches);
 }
 
-function addHealth(page: MetricsPage, { activity, readiness, security, logger }: MetricSources): void {
+function addHealth(page: MetricsPage, { activity, readiness, security, logger }: MetricsDependencies): void {
   page.gauge("unanim_ready", "1 while /readyz answers 200.", readiness.refusal === undefined);
   page.gauge("unanim_log_unwritable", "1 while writes to the log hang or fail.", readiness.writeProblem !== undefined);
   page.gauge(
@@ -120,7 +120,7 @@ function addHealth(page: MetricsPage, { activity, readiness, security, logger }:
   page.gauges("unanim_certificate_expiry_timestamp_seconds", help, "use", [...earliest]);
 }
 
-function addCensus(page: MetricsPage, counts: TransactionCounts): void {
+function addTransactionCounts(page: MetricsPage, counts: TransactionCounts): void {
   page.gauge("unanim_owed_rollbacks", "Branches whose rollback nobody has acknowledged.", counts.owedRollbacks);
   page.gauge(
     "unanim_owed_rollback_oldest_age_seconds",

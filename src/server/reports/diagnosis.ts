@@ -7,10 +7,10 @@ import type { ProtocolSnapshot } from "./snapshot";
 const MAX_NAMED = 3;
 
 type Finding = Pick<TransactionReport, "diagnosis" | "remedies">;
-export type Facts = Omit<TransactionReport, keyof Finding | "waitingFor" | "timeline">;
+export type TransactionFacts = Omit<TransactionReport, keyof Finding | "waitingFor" | "timeline">;
 
 /** Why a transaction is where it is, and what is safe to do about it. */
-export function diagnose(snapshot: ProtocolSnapshot, facts: Facts): Finding {
+export function diagnose(snapshot: ProtocolSnapshot, facts: TransactionFacts): Finding {
   const live = snapshot.protocol.ledger.transactions.get(facts.id);
   const hasHeuristic = snapshot.protocol.ledger.heuristics.of(facts.id) !== undefined;
   const owed = snapshot.owedRollbacks.get(facts.id);
@@ -98,7 +98,7 @@ function committing(snapshot: ProtocolSnapshot, { id, branches }: Transaction): 
   };
 }
 
-function rollbackOwed(snapshot: ProtocolSnapshot, { id }: Facts, owed: readonly OwedRollback[]): Finding {
+function rollbackOwed(snapshot: ProtocolSnapshot, { id }: TransactionFacts, owed: readonly OwedRollback[]): Finding {
   const locks = owed.some(({ isPrepared }) => isPrepared)
     ? "Prepared work holds its locks until then."
     : "It never voted, but holds locks if it had prepared.";
@@ -129,9 +129,9 @@ function rollbackOwed(snapshot: ProtocolSnapshot, { id }: Facts, owed: readonly 
   };
 }
 
-function heuristic({ id, outcome, branches }: Facts): Finding {
+function heuristic({ id, outcome, branches }: TransactionFacts): Finding {
   const resources = resourcesOf(branches.filter(({ state }) => state === "heuristic"));
-  const ending =
+  const whatHappened =
     outcome === "committed"
       ? "was rolled back or lost"
       : outcome === "aborted"
@@ -139,13 +139,13 @@ function heuristic({ id, outcome, branches }: Facts): Finding {
         : "ended the other way";
   return {
     diagnosis:
-      `Its outcome is ${outcome}, but its work in ${resources} ${ending}, so the data may disagree. ` +
+      `Its outcome is ${outcome}, but its work in ${resources} ${whatHappened}, so the data may disagree. ` +
       "That happens by hand, in a failover of the database, or after a wrong resolve.",
     remedies: [remedy("Repair the data yourself, then take it off the list.", `unanim tx dismiss ${id}`)],
   };
 }
 
-function unknown(snapshot: ProtocolSnapshot, { id }: Facts): Finding {
+function unknown(snapshot: ProtocolSnapshot, { id }: TransactionFacts): Finding {
   const diagnosis = "This log cannot tell its outcome: it is another log's, or from a period that this log has lost.";
   const order = snapshot.protocol.ledger.lostOrders.of(id);
   if (order) {
@@ -162,7 +162,7 @@ function unknown(snapshot: ProtocolSnapshot, { id }: Facts): Finding {
   };
 }
 
-function finished({ outcome }: Facts): Finding {
+function finished({ outcome }: TransactionFacts): Finding {
   const summary = outcome === "forgotten" ? "Finished too long ago to remember how" : `Finished: ${outcome}`;
   const action = outcome === "committed" ? "commits it" : "rolls it back";
   return {

@@ -8,12 +8,12 @@ export function listParticipants(
   { resource, after }: Partial<ParticipantQuery>,
 ): ParticipantPage {
   const { roster } = snapshot.protocol;
-  const following = [...(resource ? roster.of(resource).values() : roster)]
+  const remaining = [...(resource ? roster.of(resource).values() : roster)]
     // No name holds a control character.
-    .map((participant) => ({ participant, place: `${participant.resource}\n${participant.id}` }))
-    .filter(({ place }) => place > (after ?? ""))
-    .sort((a, b) => (a.place < b.place ? -1 : 1));
-  const page = following.slice(0, MAX_PAGE_SIZE);
+    .map((participant) => ({ participant, sortKey: `${participant.resource}\n${participant.id}` }))
+    .filter(({ sortKey }) => sortKey > (after ?? ""))
+    .sort((a, b) => (a.sortKey < b.sortKey ? -1 : 1));
+  const page = remaining.slice(0, MAX_PAGE_SIZE);
   const unserved = after
     ? []
     : countTransactions(snapshot).unserved.filter((entry) => !resource || entry.resource === resource);
@@ -28,6 +28,6 @@ export function listParticipants(
       finishing: participant.inFlight.size + participant.owedRollbacks.size,
     })),
     unserved: unserved.slice(0, MAX_PAGE_SIZE),
-    next: following.length > page.length ? (page.at(-1)?.place ?? "") : "",
+    next: remaining.length > page.length ? (page.at(-1)?.sortKey ?? "") : "",
   };
 }

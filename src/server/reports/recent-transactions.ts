@@ -5,12 +5,12 @@ import type { Transaction } from "../../protocol/transaction";
 const TRANSACTION_BYTES = 768;
 const BRANCH_BYTES = 384;
 
-export interface Finished {
+export interface FinishedTransaction {
   readonly transaction: Transaction;
   readonly finishedAt: number;
 }
 
-interface Entry extends Finished {
+interface Entry extends FinishedTransaction {
   readonly bytes: number;
 }
 
@@ -35,13 +35,13 @@ export class RecentTransactions {
   }
 
   /** Newest first. */
-  *[Symbol.iterator](): Generator<Finished> {
+  *[Symbol.iterator](): Generator<FinishedTransaction> {
     for (let index = this.count - 1; index >= 0; index--) {
       yield this.ring[(this.oldest + index) % this.bounds.maxRecentTransactions] as Entry;
     }
   }
 
-  find(id: string): Finished | undefined {
+  find(id: string): FinishedTransaction | undefined {
     for (const entry of this) if (entry.transaction.id === id) return entry;
     return undefined;
   }

@@ -62,7 +62,7 @@ export function reportOn(snapshot: ProtocolSnapshot, askedId: string): Transacti
 }
 
 /** A branch that only a sweep has found comes with no label. */
-export function labelOf(owed: readonly OwedRollback[]): string {
+function labelOf(owed: readonly OwedRollback[]): string {
   return owed.find(({ label }) => label !== "")?.label ?? "";
 }
 

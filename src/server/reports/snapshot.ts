@@ -1,4 +1,6 @@
 import type { Coordinator } from "../../coordinator/coordinator";
+import type { ServingState } from "../../coordinator/serving-state";
+import { DEFAULT_APPLY_WAIT_MS } from "../../outcome";
 import type { OwedRollback } from "../../protocol/delivery/owed-rollbacks";
 import type { Clock } from "../../protocol/dependencies";
 import type { UnknownBranch } from "../../protocol/outcomes/unknown-branches";
@@ -6,8 +8,7 @@ import type { Protocol } from "../../protocol/protocol";
 import { canFinish } from "../../protocol/roster";
 import type { Branch, Transaction } from "../../protocol/transaction";
 
-/** As long as a caller waits for a commit to be applied. */
-const SLOW_COMMIT_MS = 5000;
+const SLOW_COMMIT_MS = DEFAULT_APPLY_WAIT_MS;
 const SLOW_DECISION_MS = 10_000;
 
 export function inspectProtocol<Result>(
@@ -16,6 +17,16 @@ export function inspectProtocol<Result>(
   action: (snapshot: ProtocolSnapshot) => Result,
 ): Result {
   return coordinator.run((protocol) => action(new ProtocolSnapshot(protocol, clock)));
+}
+
+/** Undefined while this server has no log open. */
+export function inspectIfLogIsOpen<Result>(
+  servingState: ServingState,
+  clock: Clock,
+  action: (snapshot: ProtocolSnapshot) => Result,
+): Result | undefined {
+  const { coordinator } = servingState;
+  return coordinator && !coordinator.isStopped ? inspectProtocol(coordinator, clock, action) : undefined;
 }
 
 /** The protocol at one instant, as an operator looks at it. It must not be kept across an `await`. */

@@ -1,7 +1,7 @@
 import type { Branch, Transaction } from "../../protocol/transaction";
 import type { TimelineEvent, TransactionReport } from "../../rpc/admin";
 import { quote } from "../../text";
-import type { Finished, RecentTransactions } from "./recent-transactions";
+import type { FinishedTransaction, RecentTransactions } from "./recent-transactions";
 import { MAX_REPORTED_BRANCHES } from "./report";
 import type { ProtocolSnapshot } from "./snapshot";
 
@@ -36,7 +36,7 @@ export function withTimeline(
 }
 
 /** The log has the last word. A later epoch can answer otherwise, as for a commit in which every branch only read. */
-function findFinished(recent: RecentTransactions, { id, outcome }: TransactionReport): Finished | undefined {
+function findFinished(recent: RecentTransactions, { id, outcome }: TransactionReport): FinishedTransaction | undefined {
   const finished = recent.find(id);
   return outcome === (finished?.transaction.abort ? "aborted" : "committed") ? finished : undefined;
 }
@@ -70,8 +70,8 @@ function recoveredSteps({ begunAt, decidedAt }: Transaction): Step[] {
   ];
 }
 
-/** `goneAt` is when the transaction finished, if it has. */
-function phaseTwoSteps(branch: Branch, goneAt: number | undefined): Step[] {
+/** `transactionFinishedAt` is when the transaction finished, if it has. */
+function phaseTwoSteps(branch: Branch, transactionFinishedAt: number | undefined): Step[] {
   const { transaction, progress, vote, finishedAt, attempts, lastError } = branch;
   const action = transaction.abort ? "rollback" : "commit";
   if (progress === "heuristic") {
@@ -83,7 +83,7 @@ function phaseTwoSteps(branch: Branch, goneAt: number | undefined): Step[] {
     return [[finishedAt, "acknowledged", `acknowledged the ${action}${tries}`, branch]];
   }
   if (!transaction.abort || vote === "no" || vote === "read-only") return [];
-  const deferredAt = finishedAt ?? goneAt;
+  const deferredAt = finishedAt ?? transactionFinishedAt;
   const done: Step = [branch.rolledBackLateAt, "acknowledged", "acknowledged the rollback", branch];
   if (deferredAt === undefined || (branch.rolledBackLateAt ?? Infinity) < deferredAt) return [done];
   return [

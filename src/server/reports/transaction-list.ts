@@ -19,10 +19,10 @@ const DEFAULT_PAGE_SIZE = 100;
 const MAX_PAGE_BYTES = 1024 * 1024;
 
 /** Where a transaction stands in the list. It follows from the id alone, so a page can follow one that has finished. */
-type Place = Pick<TransactionId, "epochId" | "sequence"> & { readonly id: string };
+type SortKey = Pick<TransactionId, "epochId" | "sequence"> & { readonly id: string };
 
 /** Reading an id means decrypting it, and an open console lists thousands of these every second. */
-const knownPlaces = new WeakMap<BranchName, Place>();
+const sortKeyCache = new WeakMap<BranchName, SortKey>();
 
 export function listTransactions(snapshot: ProtocolSnapshot, query: Partial<TransactionQuery>): TransactionPage {
   const unlisted = query.states?.find((state) => !LISTED_STATES.includes(state));
@@ -31,35 +31,35 @@ export function listTransactions(snapshot: ProtocolSnapshot, query: Partial<Tran
   }
   const pageSize = Math.min(query.pageSize || DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE);
   // One more than a page, to know whether another follows.
-  const places = firstPlaces(snapshot, query, pageSize + 1);
+  const keys = firstMatches(snapshot, query, pageSize + 1);
 
   const transactions: TransactionReport[] = [];
   let bytes = 0;
-  for (const { id } of places.slice(0, pageSize)) {
+  for (const { id } of keys.slice(0, pageSize)) {
     const report = reportOn(snapshot, id);
     transactions.push(report);
     bytes += Buffer.byteLength(JSON.stringify(report));
     if (bytes > MAX_PAGE_BYTES) break;
   }
-  return { transactions, next: places.length > transactions.length ? (transactions.at(-1)?.id ?? "") : "" };
+  return { transactions, next: keys.length > transactions.length ? (transactions.at(-1)?.id ?? "") : "" };
 }
 
 /** The first `count` matches after `query.after`, in order. It never sorts or holds many more than that. */
-function firstPlaces(snapshot: ProtocolSnapshot, query: Partial<TransactionQuery>, count: number): Place[] {
-  const after = query.after ? placeOf(snapshot, query.after) : undefined;
-  const follows = (place: Place): boolean => !after || compare(place, after) > 0;
-  let places = reportedOnly(snapshot, query).filter(follows);
-  let last: Place | undefined;
+function firstMatches(snapshot: ProtocolSnapshot, query: Partial<TransactionQuery>, count: number): SortKey[] {
+  const after = query.after ? sortKeyOf(snapshot, query.after) : undefined;
+  const follows = (key: SortKey): boolean => !after || compare(key, after) > 0;
+  let keys = reportedOnly(snapshot, query).filter(follows);
+  let last: SortKey | undefined;
   for (const transaction of snapshot.protocol.ledger.transactions.values()) {
     if (last && compare(transaction, last) > 0) {
       // Recovered ones come first, in any order. The rest are in order, so no later one can be wanted.
       if (!transaction.recovered) break;
-    } else if (follows(transaction) && matches(snapshot, transaction, query) && places.push(transaction) > count * 2) {
-      places = places.sort(compare).slice(0, count);
-      last = places.at(-1);
+    } else if (follows(transaction) && matches(snapshot, transaction, query) && keys.push(transaction) > count * 2) {
+      keys = keys.sort(compare).slice(0, count);
+      last = keys.at(-1);
     }
   }
-  return places.sort(compare).slice(0, count);
+  return keys.sort(compare).slice(0, count);
 }
 
 function matches(snapshot: ProtocolSnapshot, transaction: Transaction, query: Partial<TransactionQuery>): boolean {
@@ -76,7 +76,7 @@ function matches(snapshot: ProtocolSnapshot, transaction: Transaction, query: Pa
 }
 
 /** The matching transactions that are known only by a heuristic, an unknown branch or an owed rollback. */
-function reportedOnly(snapshot: ProtocolSnapshot, query: Partial<TransactionQuery>): Place[] {
+function reportedOnly(snapshot: ProtocolSnapshot, query: Partial<TransactionQuery>): SortKey[] {
   const { states, resource, minAgeMs, label, onlyStuck } = query;
   const { ledger, unknownBranches, owedRollbacks } = snapshot.protocol;
   const wants = (state: string): boolean => !states?.length || states.includes(state);
@@ -87,26 +87,26 @@ function reportedOnly(snapshot: ProtocolSnapshot, query: Partial<TransactionQuer
       (owed) => owed.label.includes(label ?? "") && (!onlyStuck || snapshot.isRollbackStuck(owed)),
     ),
   ];
-  const places = branches
+  const keys = branches
     .filter((branch) => !resource || branch.resource === resource)
-    .map((branch) => placeOfBranch(snapshot, branch));
-  return [...new Map(places.map((place) => [place.id, place])).values()].filter(
+    .map((branch) => sortKeyOfBranch(snapshot, branch));
+  return [...new Map(keys.map((key) => [key.id, key])).values()].filter(
     ({ id }) => !ledger.transactions.has(id) && (!minAgeMs || snapshot.now - firstReportedAt(snapshot, id) >= minAgeMs),
   );
 }
 
-function placeOfBranch(snapshot: ProtocolSnapshot, branch: BranchName): Place {
-  let place = knownPlaces.get(branch);
-  if (!place) knownPlaces.set(branch, (place = placeOf(snapshot, transactionIdIn(branch.branchId))));
-  return place;
+function sortKeyOfBranch(snapshot: ProtocolSnapshot, branch: BranchName): SortKey {
+  let key = sortKeyCache.get(branch);
+  if (!key) sortKeyCache.set(branch, (key = sortKeyOf(snapshot, transactionIdIn(branch.branchId))));
+  return key;
 }
 
-function placeOf(snapshot: ProtocolSnapshot, id: string): Place {
+function sortKeyOf(snapshot: ProtocolSnapshot, id: string): SortKey {
   return { id, ...snapshot.protocol.ledger.history.ids.read(id) };
 }
 
 /** An epoch's id starts with its number, and ends with a random part of fixed length. */
-function compare(a: Place, b: Place): number {
+function compare(a: SortKey, b: SortKey): number {
   if (a.epochId !== b.epochId) return a.epochId.length - b.epochId.length || (a.epochId < b.epochId ? -1 : 1);
   return a.sequence - b.sequence || Number(a.id > b.id) - Number(a.id < b.id);
 }

@@ -1,9 +1,9 @@
 import type { Transaction } from "../../protocol/transaction";
-import { type Facts, resourcesOf } from "./diagnosis";
+import { type TransactionFacts, resourcesOf } from "./diagnosis";
 import type { ProtocolSnapshot } from "./snapshot";
 
 /** What must happen next, as words that follow "waiting for". Empty if nothing must. */
-export function waitingFor(snapshot: ProtocolSnapshot, { id, branches }: Facts): string {
+export function waitingFor(snapshot: ProtocolSnapshot, { id, branches }: TransactionFacts): string {
   const live = snapshot.protocol.ledger.transactions.get(id);
   const has = (wanted: string): boolean => branches.some(({ state }) => state === wanted);
   return [

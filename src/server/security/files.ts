@@ -14,7 +14,7 @@ export interface TlsFiles {
 }
 
 /** As PEM. */
-export interface KeyPair {
+interface KeyPair {
   readonly cert: string;
   readonly key: string;
 }

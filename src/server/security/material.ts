@@ -20,7 +20,7 @@ export interface Material {
   readonly credentials: CredentialsOnFile | undefined;
 }
 
-export interface Reloaded {
+interface Reloaded {
   readonly material: Material;
   /** Why files were refused. */
   readonly problems: readonly string[];

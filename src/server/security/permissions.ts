@@ -1,14 +1,14 @@
 import { Refusal } from "../../refusal";
 import { quote } from "../../text";
-import { type AccessRole, type Identity, ROLES } from "./identity";
+import { ACCESS_ROLES, type AccessRole, type Identity } from "./identity";
 
 const COORDINATOR = "/unanim.v1.Coordinator/";
 
 /** Who may call what. The first prefix that matches counts, and a call that matches none is for admins only. */
 const POLICY: readonly (readonly [pathPrefix: string, allowed: readonly AccessRole[] | "everyone"])[] = [
   ["/grpc.health.v1.Health/", "everyone"],
-  ["/grpc.reflection.", ROLES],
-  [`${COORDINATOR}GetStatus`, ROLES],
+  ["/grpc.reflection.", ACCESS_ROLES],
+  [`${COORDINATOR}GetStatus`, ACCESS_ROLES],
   [`${COORDINATOR}GetOutcome`, ["client", "admin"]],
   [`${COORDINATOR}Rollback`, ["client", "admin"]],
   [`${COORDINATOR}Exchange`, ["client", "admin"]],
@@ -16,7 +16,7 @@ const POLICY: readonly (readonly [pathPrefix: string, allowed: readonly AccessRo
   ["/unanim.v1.Replication/", ["replica"]],
   ["GET /healthz", "everyone"],
   ["GET /readyz", "everyone"],
-  ["GET /metrics", ROLES],
+  ["GET /metrics", ACCESS_ROLES],
 ];
 
 const allowedByPath = new Map<string, readonly AccessRole[] | "everyone">();

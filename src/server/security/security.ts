@@ -16,7 +16,8 @@ export interface SecurityOptions extends MaterialFiles {
   readonly insecure?: boolean;
 }
 
-interface ServerContext {
+/** The server's other options that are read here: its own host name must stay in a renewed certificate. */
+interface AddressAndLoggerOptions {
   readonly listen?: string;
   readonly advertise?: string;
   readonly logger?: Logger;
@@ -29,7 +30,7 @@ export interface Proofs {
   readonly certificate?: PeerCertificate;
 }
 
-export interface CertificateExpiry {
+interface CertificateExpiry {
   /** `server` is the server's own certificate, and `chain` one that it sends along. */
   readonly use: "server" | "chain" | "client-authority";
   readonly subject: string;
@@ -44,7 +45,7 @@ export class Security {
   private material: Material;
   private readonly reloadListeners = new Set<() => void>();
 
-  constructor(private readonly options: SecurityOptions & ServerContext) {
+  constructor(private readonly options: SecurityOptions & AddressAndLoggerOptions) {
     this.material = loadMaterial(options);
     this.warnOfUnusableCertificates();
   }

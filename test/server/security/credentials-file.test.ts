@@ -1,4 +1,5 @@
-import { parseCredentials, tokenProof } from "../../../src/server/security/credentials/credentials-file";
+import { parseCredentials } from "../../../src/server/security/credentials/credentials-file";
+import { tokenProof } from "../../../src/server/security/credentials/proofs";
 
 const SECRET = "s3cret-0123456789";
 const TEXT = `# who may call

@@ -1,11 +1,9 @@
 import { messageOf } from "../../../text";
-import { type Identity, ROLES } from "../identity";
+import { ACCESS_ROLES, type Identity } from "../identity";
 import { type Field, linesOf, splitFields } from "./fields";
 import { isVariable } from "./placeholders";
 import { parseProof } from "./proofs";
 import { parseResources } from "./resources";
-
-export { tokenProof } from "./proofs";
 
 const SYNTAX = "NAME ROLE token:SECRET|sha256:HEX|cert:COMMON-NAME [RESOURCE...]";
 /** An empty file is more often an accident than a wish, so admitting nobody has to be spelt out. */
@@ -48,8 +46,8 @@ export function parseEntry(fields: readonly Field[]): { proof: string; identity:
   if (!roleField || !proofField || name === "") throw new Error(`expected ${SYNTAX}`);
   if (name.startsWith("'")) throw new Error("single quotes protect nothing here; leave them out, or use double quotes");
   if (isVariable(name)) throw new Error("a variable or placeholder was never replaced");
-  const role = ROLES.find((known) => known === roleField.text.toLowerCase());
-  if (!role) throw new Error(`the second field must be the role: ${ROLES.join(", ")}`);
+  const role = ACCESS_ROLES.find((known) => known === roleField.text.toLowerCase());
+  if (!role) throw new Error(`the second field must be the role: ${ACCESS_ROLES.join(", ")}`);
   if (/^token:/i.test(name)) throw new Error("the first field is a name, which is logged, so it cannot be a token");
   const proof = parseProof(proofField);
   const resources = parseResources(role, proofField, rest);
