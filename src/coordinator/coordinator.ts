@@ -1,7 +1,8 @@
 import type { Logger } from "pino";
 import { exhausted, type Limits } from "../limits";
 import { epochKeyNote } from "../log/format/epoch-key";
-import type { TransactionLoggable, TransactionLogger } from "../log/index";
+import type { OwnedLog } from "../log/owned-log";
+import type { RecordTypes } from "../log/transaction-logger";
 import { type Observer, sharedByClients } from "../protocol/dependencies";
 import { Protocol } from "../protocol/protocol";
 import { PROTOCOL_TICK_MS } from "../protocol/timer-wheel";
@@ -29,8 +30,6 @@ export interface CoordinatorSettings {
   readonly observer: CoordinatorObserver;
 }
 
-export type RecordTypes = Record<string, (bytes: Uint8Array) => TransactionLoggable>;
-
 /** The protocol joined to an open log, for one epoch. Once it has failed or closed it answers nothing more. */
 export class Coordinator {
   private readonly protocol: Protocol;
@@ -57,7 +56,7 @@ export class Coordinator {
 
   /** `openLog` must open the log with the given record types and, if it is to serve, a `keyed` epoch. The coordinator then owns it. */
   static async open(
-    openLog: (types: RecordTypes) => Promise<TransactionLogger>,
+    openLog: (types: RecordTypes) => Promise<OwnedLog>,
     settings: CoordinatorSettings,
   ): Promise<Coordinator> {
     const recovered: DecisionRecord[] = [];
@@ -72,7 +71,7 @@ export class Coordinator {
   }
 
   private constructor(
-    readonly log: TransactionLogger,
+    readonly log: OwnedLog,
     private readonly settings: CoordinatorSettings,
     recovered: DecisionRecord[],
   ) {

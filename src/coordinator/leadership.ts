@@ -1,12 +1,13 @@
 import { isLogError } from "../log/errors";
-import { TransactionLogger } from "../log/index";
 import type { Notice } from "../log/lease";
 import type { StoreOptions } from "../log/options";
+import type { OwnedLog } from "../log/owned-log";
 import type { LogStore } from "../log/store";
+import { openOwnedLog, type RecordTypes } from "../log/transaction-logger";
 import type { RepeatingWarnings } from "../repeating-warnings";
 import type { Timer } from "../runtime";
 import { messageOf, toError } from "../text";
-import { Coordinator, type CoordinatorSettings, type RecordTypes } from "./coordinator";
+import { Coordinator, type CoordinatorSettings } from "./coordinator";
 import { noticeOf, type RewindWatch } from "./rewind-watch";
 import type { ServingState } from "./serving-state";
 
@@ -98,7 +99,7 @@ export class Leadership {
     }
   }
 
-  private async openLog(types: RecordTypes): Promise<TransactionLogger> {
+  private async openLog(types: RecordTypes): Promise<OwnedLog> {
     const { openStore, logOptions, url, settings, rewinds } = this.deps;
     const store = await openStore();
     const markIncomplete = await rewinds.firstEpochToMark(store).catch(async (error: unknown) => {
@@ -112,7 +113,7 @@ export class Leadership {
       runtime: settings.runtime,
       withEpoch: { markIncomplete, keyed: true },
     };
-    const log = await TransactionLogger.openStore(store, options);
+    const log = await openOwnedLog(store, options);
     rewinds.accept(noticeOf(log));
     if (markIncomplete !== undefined) {
       settings.logger.error({ fromEpoch: markIncomplete }, "the log's database has lost writes; marked it incomplete");

@@ -1,10 +1,10 @@
 import { descendsFrom } from "../log/format/epoch-history";
-import type { TransactionLogger } from "../log/index";
 import type { Notice } from "../log/lease";
+import type { OwnedLog } from "../log/owned-log";
 import { Replica } from "../log/replica";
 import type { LogStore } from "../log/store";
 
-export function noticeOf(log: TransactionLogger): Notice {
+export function noticeOf(log: OwnedLog): Notice {
   const { identity, sequence, epochNumber, epochId } = log.flushedHead;
   const urls = { migratedUrl: log.getMigratedCoordinatorURL(), previousUrl: log.getPreviousCoordinatorURL() };
   return { identity, sequence, epochNumber, epochId, ...urls };

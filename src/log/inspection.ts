@@ -1,3 +1,4 @@
+import { OptionNames } from "../input/option-names";
 import { systemRuntime } from "../runtime";
 import { LogError } from "./errors";
 import { cipherFor } from "./format/cipher";
@@ -5,7 +6,6 @@ import { readContents, readPages, withView } from "./format/contents";
 import type { Epoch } from "./format/epoch-history";
 import { type CopyKind, decodeCopyState, decodeHead } from "./format/head";
 import { openRow, type RowCipher, RowKind } from "./format/rows";
-import { SCAN_OPTIONS } from "./option-names";
 import type { LogStore, Space } from "./store";
 
 export interface LogInfo extends Space {
@@ -30,6 +30,8 @@ export interface ScanOptions {
   readonly to?: number;
   readonly types?: readonly string[];
 }
+
+const SCAN_OPTIONS = new OptionNames<ScanOptions>("scan()", { from: true, to: true, types: true });
 
 export interface LogRecord {
   readonly position: number;

@@ -2,17 +2,16 @@ import type { Runtime } from "../runtime";
 import { quote } from "../text";
 import { LogError } from "./errors";
 import { keyCheckOf } from "./format/cipher";
-import type { RecordTypes } from "./loggable";
-import { OPEN_OPTIONS } from "./option-names";
 import type { BatchSink } from "./sinks";
+import type { Rebuilders, Storable } from "./storable";
 import type { EpochChanges } from "./writer/epoch-start";
 
 export const DEFAULT_CHECKPOINT_BYTES = 10 * 1024 * 1024;
 const MAX_TYPE_BYTES = 255;
 
-interface CommonOptions {
+export interface CommonOptions<Stored extends Storable = Storable> {
   /** For each type of record, the function that rebuilds one from its bytes. */
-  readonly types: RecordTypes;
+  readonly types: Rebuilders<Stored>;
   /** Where the log's owner serves. A change from one open to the next shows in `getMigratedCoordinatorURL`. */
   readonly url?: string;
   /** The volume of writes after which a checkpoint runs by itself. 10 MiB by default. */
@@ -25,12 +24,8 @@ interface CommonOptions {
   readonly archiveSegmentBytes?: number;
 }
 
-export interface OpenOptions extends CommonOptions {
-  readonly directory: string;
-}
-
 /** @internal */
-export interface StoreOptions extends CommonOptions {
+export interface StoreOptions<Stored extends Storable = Storable> extends CommonOptions<Stored> {
   readonly runtime?: Runtime;
   /** Refuses any log with another identity, and creates none. */
   readonly expectLog?: string;
@@ -42,11 +37,6 @@ export interface StoreOptions extends CommonOptions {
 export function requirePositive(name: string, value: number | undefined, max = Number.MAX_SAFE_INTEGER): void {
   if (value === undefined || (Number.isInteger(value) && value > 0 && value <= max)) return;
   throw new LogError("misuse", `${name} must be a whole number from 1 to ${max}, not ${String(value)}.`);
-}
-
-export function checkOptions(options: OpenOptions): void {
-  OPEN_OPTIONS.check(options);
-  checkCommonOptions(options);
 }
 
 export function checkCommonOptions(options: CommonOptions): void {

@@ -15,7 +15,7 @@ export class Replica {
   head: Head | null = null;
   copy: CopyState | null = null;
 
-  /** The store stays the caller's to close, or to give to `TransactionLogger.openStore`. */
+  /** The store stays the caller's to close, or to give to `openOwnedLog`. */
   static async on(store: LogStore): Promise<Replica> {
     const replica = new Replica(store);
     const state = await store.readState();

@@ -1,329 +1,146 @@
-import { quote } from "../text";
-import { asLogError, LogError } from "./errors";
-import { withView } from "./format/contents";
-import { addEvent, type Epoch, type EpochHistory, type HandOver } from "./format/epoch-history";
-import { type CopyState, decodeHead, type Head } from "./format/head";
-import { RowKind, type RowReference } from "./format/rows";
-import { type LogInfo, type LogRecord, requirePosition, type ScanOptions, scanRecords } from "./inspection";
-import type { RecordTypes, TransactionLoggable } from "./loggable";
-import { type BackupOptions, unlessCancelled, writeBackup } from "./maintenance/backup";
-import { checkOptions, type OpenOptions, type StoreOptions } from "./options";
-import { type BatchSink, Sinks } from "./sinks";
+import { OptionNames } from "../input/option-names";
+import type { LogInfo, LogRecord, ScanOptions } from "./inspection";
+import type { BackupOptions } from "./maintenance/backup";
+import { checkCommonOptions, type CommonOptions, type StoreOptions } from "./options";
+import { OwnedLog } from "./owned-log";
 import { openSqliteStore } from "./sqlite/sqlite-store";
-import type { LogStore, Space, StoreView } from "./store";
-import { type BatchReport, BatchWriter, type WriterDependencies } from "./writer/batch-writer";
-import { Freezer } from "./writer/freezer";
-import { fenceAndRecover, type Opened } from "./writer/opening";
+import type { Rebuilders, Storable } from "./storable";
+import type { LogStore } from "./store";
+
+export interface TransactionLoggable extends Storable {
+  /** The record was found, unreleased, while the log was being opened. */
+  onRecovery(log: TransactionLogger): void;
+}
+
+export type RecordTypes = Rebuilders<TransactionLoggable>;
+
+export interface OpenOptions extends CommonOptions<TransactionLoggable> {
+  readonly directory: string;
+}
+
+const OPEN_OPTIONS = new OptionNames<OpenOptions>("TransactionLogger.open()", {
+  directory: true,
+  types: true,
+  url: true,
+  checkpointBytes: true,
+  key: true,
+  archiveDirectory: true,
+  archiveSegmentBytes: true,
+});
+
+/** Lets this file, and no other, call the private constructor. */
+let newLogger: (owned: OwnedLog) => TransactionLogger;
 
 /** A durable, ordered set of records with group commit. One process writes it at a time. */
 export class TransactionLogger {
+  static {
+    newLogger = (owned) => new TransactionLogger(owned);
+  }
+
   /** Random, and the same in every copy of this log. */
   readonly identity: string;
-  private readonly deps: WriterDependencies;
-  private readonly writer: BatchWriter;
-  private readonly freezer: Freezer;
-  private readonly history: EpochHistory;
-  /** Null once the record is released. */
-  private readonly rows = new WeakMap<TransactionLoggable, RowReference | null>();
-  private readonly firstPositionOfEpoch: number;
-  private readonly recoveredCount: number;
-  private copyState: CopyState;
-  private completedCount = 0;
-  private liveCount: number;
-  private closed: Promise<void> | null = null;
-  /** Where the log stood when it first refused a store or a release. No flush may vouch for anything from there on. */
-  private refusedFrom: number | undefined;
 
   /** Opens the log in a directory, creating it if need be, and recovers its records. */
   static async open(options: OpenOptions): Promise<TransactionLogger> {
-    checkOptions(options);
-    return TransactionLogger.openStore(await openSqliteStore(options.directory), options);
+    OPEN_OPTIONS.check(options);
+    checkCommonOptions(options);
+    const { logger } = await openAndRecover(await openSqliteStore(options.directory), options);
+    return logger;
   }
 
-  /** @internal Takes charge of the store and the sinks: they are closed with the log, or if the open fails. */
-  static async openStore(store: LogStore, options: StoreOptions): Promise<TransactionLogger> {
-    const sinks = new Sinks();
-    for (const sink of options.sinks ?? []) sinks.add(sink);
-    let log: TransactionLogger | undefined;
-    try {
-      const opened = await fenceAndRecover(store, sinks, options);
-      log = new TransactionLogger(options.types, opened);
-      for (const { record } of opened.records) record.onRecovery(log);
-      return log;
-    } catch (error) {
-      log?.writer.stop(closedError());
-      await Promise.allSettled([sinks.close(), store.close()]);
-      throw log ? error : asLogError(error, store.location);
-    }
-  }
-
-  private constructor(
-    private readonly types: RecordTypes,
-    { deps, first, copy, history, records }: Opened,
-  ) {
-    this.deps = deps;
-    this.copyState = copy;
-    this.identity = first.head.identity;
-    this.writer = new BatchWriter(deps, first);
-    this.freezer = new Freezer(this.writer, deps.runtime);
-    this.history = history;
-    this.firstPositionOfEpoch = first.head.nextPosition;
-    this.recoveredCount = this.liveCount = records.length;
-    for (const { record, row } of records) this.rows.set(record, row);
+  private constructor(private readonly owned: OwnedLog) {
+    this.identity = owned.identity;
   }
 
   /** Serializes the record now, and later calls its `onDisk` or its `onError`. Returns its position. */
   store(record: TransactionLoggable): number {
-    if (this.rows.has(record)) throw new LogError("misuse", "This record was stored before. Store a new object.");
-    if (!Object.hasOwn(this.types, record.type)) {
-      const type = quote(String(record.type));
-      throw new LogError("misuse", `A record of type ${type} could not be recovered. Add that type to "types".`);
-    }
-    const bytes = record.serialize();
-    if (!ArrayBuffer.isView(bytes) || bytes.length !== bytes.byteLength) {
-      throw new LogError("misuse", "serialize() must return a Uint8Array or a Buffer.");
-    }
-    const round = this.writer.next;
-    const refusal = this.refusal();
-    if (refusal) {
-      this.rows.set(record, null);
-      this.deps.runtime.defer(() => record.onError(refusal));
-      this.refusedFrom ??= round.builder.nextPosition;
-      return round.builder.nextPosition;
-    }
-    const row = round.builder.add(RowKind.record, record.type, bytes);
-    round.records.push(record);
-    this.rows.set(record, row);
-    this.liveCount++;
-    this.writer.force();
-    return row.position;
+    return this.owned.store(record);
   }
 
   /** The record need not be recovered any more. This reaches the disk with the next write, or within a second. */
   release(record: TransactionLoggable): void {
-    const row = this.rows.get(record);
-    if (!row) return;
-    if (this.refusal()) return void (this.refusedFrom ??= this.writer.next.builder.nextPosition);
-    this.rows.set(record, null);
-    this.liveCount--;
-    if (row.position < this.firstPositionOfEpoch) this.completedCount++;
-    this.writer.next.builder.remove(row);
-    this.writer.writeSoon();
+    this.owned.release(record);
   }
 
   /** Resolves when all earlier stores and releases are on disk or, given a position, the records up to and at it. */
-  async flush(upTo?: number): Promise<void> {
-    requirePosition("upTo", upTo);
-    const refusal = this.refusedFrom !== undefined && (upTo ?? Infinity) >= this.refusedFrom && this.refusal();
-    if (refusal) throw refusal;
-    return this.writer.flush(upTo);
+  flush(upTo?: number): Promise<void> {
+    return this.owned.flush(upTo);
   }
 
   /** Flushes, and gives freed space back to the file system. */
   checkpoint(): Promise<void> {
-    return this.forceRound({ checkpoint: true });
+    return this.owned.checkpoint();
   }
 
   /** The flushed records that are live on disk, in store order. Space is not given back while a scan is unfinished. */
   scan(options: ScanOptions = {}): AsyncGenerator<LogRecord, void> {
-    return scanRecords(this.deps.store, this.deps.cipher, options, this.getFirstUnflushedPosition());
+    return this.owned.scan(options);
   }
 
   /** Writes a verified backup, with all earlier stores and releases, to a new directory. The log carries on. */
   backup(directory: string, options: BackupOptions = {}): Promise<LogInfo> {
-    return this.withFlushedView(options.signal, (view) => writeBackup(view, directory, options));
+    return this.owned.backup(directory, options);
   }
 
   /** Checkpoints, and then holds the files still until `unfreeze` or for `thawAfterMs` (30 s). Stores wait. */
-  freeze({ thawAfterMs }: { thawAfterMs?: number } = {}): Promise<void> {
-    const refusal = this.refusal();
-    return refusal ? Promise.reject(refusal) : this.freezer.freeze(thawAfterMs);
+  freeze(options: { thawAfterMs?: number } = {}): Promise<void> {
+    return this.owned.freeze(options);
   }
 
   /** False if the log was not frozen, as after an automatic thaw: a snapshot taken meanwhile may be unsound. */
   unfreeze(): boolean {
-    return this.freezer.thaw();
+    return this.owned.unfreeze();
   }
 
   /** Checkpoints, unless the log has failed, and lets go of the log. It may be called again. */
   close(): Promise<void> {
-    return (this.closed ??= this.shutDown());
+    return this.owned.close();
   }
 
   /** How many records were found when the log was opened. */
   getInitialRecoveredTransactionTotalCount(): number {
-    return this.recoveredCount;
+    return this.owned.getInitialRecoveredTransactionTotalCount();
   }
 
   /** How many of the records found at open have been released since. */
   getRecoveredTransactionCompletionCount(): number {
-    return this.completedCount;
+    return this.owned.getRecoveredTransactionCompletionCount();
   }
 
   hasTransactionLogRecords(): boolean {
-    return this.liveCount > 0;
+    return this.owned.hasTransactionLogRecords();
   }
 
   /** Where the log's coordinator now serves, or null if the log has never changed hands to another URL. */
   getMigratedCoordinatorURL(): string | null {
-    return this.history.migratedUrl;
+    return this.owned.getMigratedCoordinatorURL();
   }
 
   /** Where it served before that. */
   getPreviousCoordinatorURL(): string | null {
-    return this.history.previousUrl;
+    return this.owned.getPreviousCoordinatorURL();
   }
 
   /** Every record before this position has had its `onDisk`. */
   getFirstUnflushedPosition(): number {
-    return this.writer.flushedHead.nextPosition;
-  }
-
-  /** @internal */
-  get epoch(): Epoch {
-    return this.history.epochs.at(-1) as Epoch;
-  }
-
-  /** @internal Oldest first. */
-  get epochs(): readonly Epoch[] {
-    return this.history.epochs;
-  }
-
-  /** @internal The current values, written or not. */
-  get notes(): ReadonlyMap<string, Uint8Array> {
-    return this.deps.notes.values;
-  }
-
-  /** @internal Unforced, like a release. The bytes are read when the batch is sealed, not now. */
-  setNote(key: string, bytes: Uint8Array): void {
-    if (this.refusal()) return;
-    this.deps.notes.set(key, bytes);
-    this.writer.writeSoon();
-  }
-
-  /** @internal */
-  deleteNote(key: string): void {
-    if (this.refusal()) return;
-    this.deps.notes.delete(key);
-    this.writer.writeSoon();
-  }
-
-  /** @internal Sends a batch, even an empty one, through the store and all sinks, so that a fenced owner finds out. */
-  confirmOwnership(): Promise<void> {
-    return this.forceRound({ writeEvenIfEmpty: true });
-  }
-
-  /**
-   * @internal Tries a durable write that changes nothing and reaches no sink. Its failure leaves the log open, so it is
-   * only for a PostgreSQL store: after a failed sync, SQLite's write-ahead file cannot be trusted.
-   */
-  probe(): Promise<void> {
-    const refusal = this.refusal();
-    return refusal ? Promise.reject(refusal) : this.writer.probe();
-  }
-
-  /** @internal When the oldest write that has not finished was asked for, on the runtime's clock. */
-  get oldestWriteAt(): number | undefined {
-    return this.writer.oldestWriteAt;
-  }
-
-  /** @internal */
-  get frozenSince(): number | undefined {
-    return this.writer.heldSince;
-  }
-
-  /** @internal */
-  get pendingBytes(): number {
-    return this.writer.pendingBytes;
-  }
-
-  /** @internal Called once, on the first failed or doubtful write, before any record's `onError`. */
-  onFailure(listener: (error: Error) => void): void {
-    const { failure } = this.writer;
-    if (!failure) this.writer.failureListeners.push(listener);
-    else if (failure.code !== "closed") this.deps.runtime.defer(() => listener(failure));
-  }
-
-  /** @internal */
-  onBatch(listener: (batch: BatchReport) => void): void {
-    this.writer.batchListeners.push(listener);
-  }
-
-  /** @internal */
-  addSink(sink: BatchSink): void {
-    this.deps.sinks.add(sink);
-  }
-
-  /** @internal The head that the store and all sinks have reached. */
-  get flushedHead(): Head {
-    return this.writer.flushedHead;
-  }
-
-  /** @internal What the store holds now, which may be one batch more than the sinks have. Close it soon. */
-  openView(): Promise<StoreView> {
-    return this.deps.store.openView();
-  }
-
-  /** @internal A view with all earlier changes, and with no record that a sink lacks and a standby might yet abort. */
-  async withFlushedView<T>(signal: AbortSignal | undefined, use: (view: StoreView) => Promise<T>): Promise<T> {
-    await unlessCancelled(signal, this.flush());
-    return withView(this.deps.store, async (view) => {
-      await unlessCancelled(signal, this.flush(decodeHead(view.head).nextPosition - 1));
-      return use(view);
-    });
-  }
-
-  /** @internal */
-  measureSpace(): Promise<Space> {
-    return this.deps.store.measureSpace();
-  }
-
-  /** @internal The state last asked for, written or not. */
-  get copy(): CopyState {
-    return this.copyState;
-  }
-
-  /** @internal Forced, and atomic with whatever else is changed in the same synchronous run of code. */
-  setCopy(copy: CopyState): Promise<void> {
-    if (!this.refusal()) this.copyState = copy;
-    return this.forceRound({ copy, writeEvenIfEmpty: true });
-  }
-
-  /** @internal Names the successor and its URL in the history, and retires this copy, in one forced batch. */
-  handOver({ url, successor }: HandOver): Promise<void> {
-    if (!this.refusal()) {
-      const event = { event: "hand-over", url, successor } as const;
-      addEvent(this.writer.next.builder, event);
-      this.history.apply(event);
-    }
-    return this.setCopy({ ...this.copyState, kind: "retired" });
-  }
-
-  private refusal(): LogError | null {
-    return this.writer.failure ?? (this.closed ? closedError() : null);
-  }
-
-  private forceRound(wishes: { checkpoint?: true; writeEvenIfEmpty?: true; copy?: CopyState }): Promise<void> {
-    const refusal = this.refusal();
-    if (refusal) return Promise.reject(refusal);
-    Object.assign(this.writer.next, wishes);
-    return this.writer.flush();
-  }
-
-  private async shutDown(): Promise<void> {
-    this.freezer.thaw();
-    this.writer.beginClosing();
-    try {
-      if (!this.writer.failure) await this.checkpoint();
-    } catch (error) {
-      if (this.writer.failure?.code !== "closed") throw error;
-    } finally {
-      this.writer.stop(closedError());
-      await this.deps.sinks.close().finally(() => this.deps.store.close());
-    }
+    return this.owned.getFirstUnflushedPosition();
   }
 }
 
-function closedError(): LogError {
-  return new LogError("closed", "The log is closed. Open it again to use it.");
+/** @internal How the server opens a log, on any store. The store and the sinks are closed with it, or if the open fails. */
+export async function openOwnedLog(store: LogStore, options: StoreOptions<TransactionLoggable>): Promise<OwnedLog> {
+  const { owned } = await openAndRecover(store, options);
+  return owned;
+}
+
+async function openAndRecover(
+  store: LogStore,
+  options: StoreOptions<TransactionLoggable>,
+): Promise<{ logger: TransactionLogger; owned: OwnedLog }> {
+  let logger!: TransactionLogger;
+  const owned = await OwnedLog.open(store, options, (log, records) => {
+    logger = newLogger(log);
+    for (const record of records) record.onRecovery(logger);
+  });
+  return { logger, owned };
 }

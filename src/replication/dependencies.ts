@@ -1,8 +1,9 @@
 import type { CoordinatorSettings } from "../coordinator/coordinator";
 import type { ServingState } from "../coordinator/serving-state";
 import type { StoreOptions } from "../log/options";
+import type { OwnedLog } from "../log/owned-log";
 import type { LogStore } from "../log/store";
-import type { TransactionLogger } from "../log/transaction-logger";
+import type { TransactionLoggable } from "../log/transaction-logger";
 import type { Status } from "../rpc/messages";
 import type { Dial } from "./peer";
 
@@ -26,8 +27,8 @@ export interface ReplicationDependencies {
   readonly openStore: () => Promise<LogStore>;
   /** Rejects if the log in this store could not use the server's archive. */
   readonly checkArchive?: (store: LogStore) => Promise<void>;
-  /** `TransactionLogger.openStore`, with whatever other options the log needs. */
-  readonly openLog: (store: LogStore, options: StoreOptions) => Promise<TransactionLogger>;
+  /** `openOwnedLog`, with whatever other options the log needs. */
+  readonly openLog: (store: LogStore, options: StoreOptions<TransactionLoggable>) => Promise<OwnedLog>;
   /** Undefined if that server does not answer. Only a guard against a mistake: safety never rests on it. */
   readonly askStatus?: (url: string) => Promise<Status | undefined>;
   /** Opens a stream whose other end goes to that server's `RoleManager.accept`. */

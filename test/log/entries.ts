@@ -1,4 +1,4 @@
-import { TransactionLogger } from "../../src/log";
+import { openOwnedLog, TransactionLogger } from "../../src/log/transaction-logger";
 import { onTestEnd } from "../support/cleanup";
 
 /** A record that holds a text, and notes its callbacks in `events`. */
@@ -34,7 +34,7 @@ export async function openLog(place, { leaveOpen = false, ...options } = {}) {
   const log =
     typeof place === "string"
       ? await TransactionLogger.open({ directory: place, types, ...options })
-      : await TransactionLogger.openStore(place, { types, ...options });
+      : await openOwnedLog(place, { types, ...options });
   if (!leaveOpen) onTestEnd(() => log.close().catch(() => {}));
   const store = (text) => {
     const entry = new Entry(text, events);
@@ -42,6 +42,11 @@ export async function openLog(place, { leaveOpen = false, ...options } = {}) {
     return entry;
   };
   return { log, events, recovered, texts: recovered.map((entry) => entry.text), store };
+}
+
+/** The `OwnedLog` behind a log that `openLog` gave: a directory gives a `TransactionLogger`, and a store the `OwnedLog`. */
+export function internalsOf(log) {
+  return log instanceof TransactionLogger ? log["owned"] : log;
 }
 
 /** Opens, stores the texts and closes. */

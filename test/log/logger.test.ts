@@ -2,7 +2,7 @@ import fc from "fast-check";
 import { systemRuntime } from "../../src/runtime";
 import { MemoryDisk } from "../support/memory-store";
 import { gate, until } from "../support/until";
-import { Entry, fillLog, openLog, refusal, textsIn } from "./entries";
+import { Entry, fillLog, internalsOf, openLog, refusal, textsIn } from "./entries";
 
 const turn = () => new Promise((resolve) => setImmediate(resolve));
 
@@ -148,7 +148,7 @@ describe("open", () => {
     ];
     expect(events).toEqual(["recovered a", "recovered b", "recovered c"]);
     expect(counts()).toEqual([3, 0, true]);
-    log.setNote("outcomes", Buffer.from("kept"));
+    internalsOf(log).setNote("outcomes", Buffer.from("kept"));
     for (const record of [store("new"), recovered[0], recovered[0]]) log.release(record);
     expect(counts()).toEqual([3, 1, true]);
     for (const record of recovered) log.release(record);
@@ -157,7 +157,7 @@ describe("open", () => {
 
     const again = (await openLog(disk.open())).log;
     expect([again.getInitialRecoveredTransactionTotalCount(), again.hasTransactionLogRecords()]).toEqual([0, false]);
-    expect(String(again.notes.get("outcomes"))).toBe("kept");
+    expect(String(internalsOf(again).notes.get("outcomes"))).toBe("kept");
   });
 
   test("stops at a record that is unknown, unreadable, altered or missing, and tells no record", async () => {
@@ -178,8 +178,12 @@ describe("open", () => {
     const first = await fillLog(disk.open(), []);
     const copy = Object.assign(new MemoryDisk(), { state: disk.state, rows: new Map(disk.rows) });
     const [second, copied] = [await fillLog(disk.open(), []), await fillLog(copy.open(), [])];
-    expect([second.identity, second.epoch.number, copied.epoch.number]).toEqual([first.identity, 2, 2]);
-    expect(copied.epoch.id).not.toBe(second.epoch.id);
+    expect([second.identity, internalsOf(second).epoch.number, internalsOf(copied).epoch.number]).toEqual([
+      first.identity,
+      2,
+      2,
+    ]);
+    expect(internalsOf(copied).epoch.id).not.toBe(internalsOf(second).epoch.id);
     expect((await fillLog(new MemoryDisk().open(), [])).identity).not.toBe(first.identity);
   });
 
@@ -210,7 +214,7 @@ describe("after a failed write", () => {
     ["late", ["sure"]],
   ] as const)("that was %s, the log accepts nothing until an open has settled it", async (fault, expected) => {
     const { log, store, events } = await openLog(disk.open());
-    log.onFailure(() => events.push("failure"));
+    internalsOf(log).onFailure(() => events.push("failure"));
     const sure = store("sure");
     await log.flush();
     disk.failNextWrite(fault);

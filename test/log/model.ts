@@ -2,7 +2,8 @@
 // says at the moment when it says it.
 import assert from "node:assert/strict";
 import { setImmediate as turn } from "node:timers/promises";
-import { TransactionLogger } from "../../src/log";
+import type { OwnedLog } from "../../src/log/owned-log";
+import { openOwnedLog } from "../../src/log/transaction-logger";
 import { systemRuntime } from "../../src/runtime";
 import { MemoryDisk, type WriteFault } from "../support/memory-store";
 
@@ -16,7 +17,7 @@ const THAW_AFTER_MS = 3000;
 
 /** One open of the log. */
 class Session {
-  log: TransactionLogger;
+  log: OwnedLog;
   records = [];
   /** The positions that are live after each accepted store or release. The first is what the open recovered. */
   states: number[][] = [];
@@ -287,7 +288,7 @@ export class Model {
     const options = { types, runtime: session.runtime, checkpointBytes: this.checkpointBytes };
     disk.pause = () => {};
     while (!session.log) {
-      session.log = await TransactionLogger.openStore(disk.open(), options).catch((error) => {
+      session.log = await openOwnedLog(disk.open(), options).catch((error) => {
         assert.match(error.message, /The write failed/);
         return undefined;
       });

@@ -4,13 +4,13 @@ import { descendsFrom } from "../../src/log/format/epoch-history";
 import { Replica } from "../../src/log/replica";
 import { MemoryDisk } from "../support/memory-store";
 import { gate, until } from "../support/until";
-import { openLog, refusal } from "./entries";
+import { internalsOf, openLog, refusal } from "./entries";
 
 const STANDBY = { id: "second", kind: "standby" } as const;
 const PROMOTION = { withEpoch: { copy: { id: "second", kind: "ordinary" } } };
 
 async function snapshotOf(log) {
-  const view = await log.openView();
+  const view = await internalsOf(log).openView();
   const pages = [];
   for await (const { bytes } of readPages(view)) pages.push(bytes);
   await view.close();
@@ -23,7 +23,7 @@ async function pair(options = {}) {
   const first = primary.store("first");
   await primary.log.flush();
   const batches = [];
-  primary.log.addSink({ write: (batch) => void batches.push(decodeBatch(batch.bytes)) });
+  internalsOf(primary.log).addSink({ write: (batch) => void batches.push(decodeBatch(batch.bytes)) });
   const disk = new MemoryDisk();
   const replica = await Replica.on(disk.open());
   const { head, pages } = await snapshotOf(primary.log);
@@ -40,7 +40,7 @@ test("a replica with no key follows by snapshot and batches, several in one writ
   await write("third");
   await replica.apply(batches);
   expect(disk.writeCount).toBe(2);
-  expect(replica.head).toEqual(log.flushedHead);
+  expect(replica.head).toEqual(internalsOf(log).flushedHead);
   await expect(openLog(disk.open(), { key })).rejects.toMatchObject(refusal("not-servable", /standby/));
   expect((await openLog(disk.open(), { key, ...PROMOTION })).texts).toEqual(["second", "third"]);
 });
@@ -63,7 +63,7 @@ test("a snapshot that lacks a page changes nothing", async () => {
 
 test("an epoch starts in one write with its notes, its marks and the copy's state", async () => {
   const { log, batches, disk, replica } = await pair();
-  log.setNote("needs", Buffer.from("second"));
+  internalsOf(log).setNote("needs", Buffer.from("second"));
   await log.flush();
   await replica.apply(batches);
   const writes = disk.writeCount;
@@ -74,24 +74,28 @@ test("an epoch starts in one write with its notes, its marks and the copy's stat
   const promoted = await openLog(disk.open(), { withEpoch: { ...PROMOTION.withEpoch, notes, markIncomplete: "last" } });
   expect(disk.writeCount).toBe(writes + 1);
   expect([...promoted.log.notes.keys()]).toEqual(["refuses"]);
-  expect(promoted.log.epochs.map((epoch) => epoch.incomplete)).toEqual([true, false]);
+  expect(internalsOf(promoted.log).epochs.map((epoch) => epoch.incomplete)).toEqual([true, false]);
 });
 
 test("a promoted copy descends from what it had, and not from what it missed", async () => {
   const { log, disk, write } = await pair();
-  const shared = log.flushedHead;
+  const shared = internalsOf(log).flushedHead;
   await write("missed");
   const promoted = (await openLog(disk.open(), PROMOTION)).log;
-  expect(descendsFrom(promoted.flushedHead, promoted.epochs, shared)).toBe(true);
-  expect(descendsFrom(promoted.flushedHead, promoted.epochs, log.flushedHead)).toBe(false);
-  expect(descendsFrom(log.flushedHead, log.epochs, promoted.flushedHead)).toBe(false);
+  expect(descendsFrom(internalsOf(promoted).flushedHead, internalsOf(promoted).epochs, shared)).toBe(true);
+  expect(
+    descendsFrom(internalsOf(promoted).flushedHead, internalsOf(promoted).epochs, internalsOf(log).flushedHead),
+  ).toBe(false);
+  expect(descendsFrom(internalsOf(log).flushedHead, internalsOf(log).epochs, internalsOf(promoted).flushedHead)).toBe(
+    false,
+  );
 });
 
 test("onDisk waits for a sink until it answers, and a sink's failure fails the log", async () => {
   const { log, store, events } = await openLog(new MemoryDisk().open());
   const gates = [];
   const sink = { write: () => gates[gates.push(gate()) - 1].opened };
-  log.addSink(sink);
+  internalsOf(log).addSink(sink);
   for (const index of [0, 1]) {
     store(String(index));
     await until(() => gates.length > index);
@@ -107,9 +111,9 @@ test("onDisk waits for a sink until it answers, and a sink's failure fails the l
 
 test("a hand-over retires the old copy, and both copies give the new URL", async () => {
   const { log, batches, disk, replica } = await pair({ url: "old:1" });
-  await log.handOver({ url: "new:2", successor: "second" });
+  await internalsOf(log).handOver({ url: "new:2", successor: "second" });
   await replica.apply(batches);
-  expect([log.copy.kind, log.getMigratedCoordinatorURL()]).toEqual(["retired", "new:2"]);
+  expect([internalsOf(log).copy.kind, log.getMigratedCoordinatorURL()]).toEqual(["retired", "new:2"]);
   expect((await replica.readHistory()).handOver).toEqual({ url: "new:2", successor: "second" });
   const successor = (await openLog(disk.open(), { url: "new:2", ...PROMOTION })).log;
   expect([successor.getMigratedCoordinatorURL(), successor.getPreviousCoordinatorURL()]).toEqual(["new:2", "old:1"]);

@@ -5,7 +5,7 @@ import type { LogStore } from "../../src/log/store";
 import { startEpoch } from "../../src/log/writer/epoch-start";
 import { systemRuntime } from "../../src/runtime";
 import { onTestEnd } from "../support/cleanup";
-import { fillLog, openLog, refusal, textsIn } from "./entries";
+import { fillLog, internalsOf, openLog, refusal, textsIn } from "./entries";
 
 const hex = (bytes) => Buffer.from(bytes).toString("hex");
 
@@ -157,7 +157,7 @@ export function describeStoreContract(name, newPlace: () => Promise<() => Promis
       const { log, recovered } = await openLog(await reopen());
       log.release(recovered[1]);
       await log.close();
-      expect([log.identity, log.epoch.number]).toEqual([identity, 2]);
+      expect([log.identity, internalsOf(log).epoch.number]).toEqual([identity, 2]);
       expect(await textsIn(await reopen())).toEqual(["a", "c"]);
     });
 

@@ -1,6 +1,7 @@
 import { type Command, Option } from "commander";
 import { DECISION_TYPE, decodeDecision } from "../../coordinator/decision-record";
-import { LogReader, type LogRecord } from "../../log/index";
+import type { LogRecord } from "../../log/index";
+import { openLogReader } from "../../log/maintenance/log-reader";
 import { openLogAt } from "../../log/location";
 import type { Decision } from "../../protocol/transaction";
 import { quote } from "../../text";
@@ -27,7 +28,7 @@ export function logDumpCommand(): Command {
 
 async function dump(flags: DumpFlags): Promise<void> {
   const key = keyOf(flags);
-  const reader = await LogReader.openStore(await openLogAt(flags, "read"), key);
+  const reader = await openLogReader(await openLogAt(flags, "read"), key);
   try {
     for await (const record of reader.scan({ from: flags.from, to: flags.to, types: flags.type })) {
       const { position, type, bytes } = record;

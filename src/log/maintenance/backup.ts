@@ -1,9 +1,9 @@
+import { OptionNames } from "../../input/option-names";
 import { type Runtime, systemRuntime } from "../../runtime";
 import { LogError } from "../errors";
 import { readPages } from "../format/contents";
 import { decodeCopyState, decodeHead } from "../format/head";
 import { inspectLog, type LogInfo } from "../inspection";
-import { BACKUP_OPTIONS } from "../option-names";
 import { Replica } from "../replica";
 import { createLogIn } from "../sqlite/new-log";
 import { withSqliteStore } from "../sqlite/sqlite-store";
@@ -21,6 +21,8 @@ export interface BackupOptions {
   /** Cancels the backup, which then leaves nothing behind. */
   readonly signal?: AbortSignal;
 }
+
+const BACKUP_OPTIONS = new OptionNames<BackupOptions>("backup()", { onProgress: true, signal: true });
 
 function cancelled(): LogError {
   return new LogError("cancelled", "The backup was cancelled.");

@@ -1,10 +1,10 @@
+import { OptionNames } from "../../input/option-names";
 import { systemRuntime } from "../../runtime";
 import { noLog } from "../errors";
 import { cipherFor, requireKey } from "../format/cipher";
 import { withView } from "../format/contents";
 import { decodeHead, type Head } from "../format/head";
 import { inspectLog, type LogInfo, type LogRecord, type ScanOptions, scanRecords } from "../inspection";
-import { READER_OPTIONS } from "../option-names";
 import { openSqliteStore } from "../sqlite/sqlite-store";
 import type { LogStore } from "../store";
 import { type BackupOptions, writeBackup } from "./backup";
@@ -16,26 +16,21 @@ export interface ReaderOptions {
   readonly key?: Uint8Array;
 }
 
-/** A log opened for looking only: no lock, no epoch, no recovery and no write, so it works on read-only media. */
+const READER_OPTIONS = new OptionNames<ReaderOptions>("LogReader.open()", { directory: true, key: true });
+
+/** Lets this file, and no other, call the private constructor. */
+let newReader: (store: LogStore, head: Head, key: Uint8Array | undefined) => LogReader;
+
+/** A log opened for reading only: no lock, no epoch, no recovery and no write, so it works on read-only media. */
 export class LogReader {
+  static {
+    newReader = (store, head, key) => new LogReader(store, head, key);
+  }
+
   static async open(options: ReaderOptions): Promise<LogReader> {
     READER_OPTIONS.check(options);
     const { directory, key } = options;
-    return LogReader.openStore(await openSqliteStore(directory, { readOnly: true }), key);
-  }
-
-  /** @internal Takes charge of the store. */
-  static async openStore(store: LogStore, key: Uint8Array | undefined): Promise<LogReader> {
-    try {
-      const state = await store.readState();
-      if (!state) throw noLog(store.location);
-      const head = decodeHead(state.head);
-      if (key !== undefined) requireKey(head, key);
-      return new LogReader(store, head, key);
-    } catch (error) {
-      await store.close();
-      throw error;
-    }
+    return openLogReader(await openSqliteStore(directory, { readOnly: true }), key);
   }
 
   private constructor(
@@ -60,5 +55,19 @@ export class LogReader {
 
   close(): Promise<void> {
     return this.store.close();
+  }
+}
+
+/** @internal Reads any store. The store is closed with the reader, or if the open fails. */
+export async function openLogReader(store: LogStore, key: Uint8Array | undefined): Promise<LogReader> {
+  try {
+    const state = await store.readState();
+    if (!state) throw noLog(store.location);
+    const head = decodeHead(state.head);
+    if (key !== undefined) requireKey(head, key);
+    return newReader(store, head, key);
+  } catch (error) {
+    await store.close();
+    throw error;
   }
 }

@@ -1,8 +1,8 @@
+import { OptionNames } from "../../input/option-names";
 import { systemRuntime } from "../../runtime";
 import { acceptingLoss } from "../archive/forks";
 import { decodeCopyState } from "../format/head";
 import { inspectLog, type LogInfo } from "../inspection";
-import { MARK_OPTIONS } from "../option-names";
 import { requirePositive } from "../options";
 import { withSqliteStore } from "../sqlite/sqlite-store";
 import type { LogStore, StoreState } from "../store";
@@ -13,6 +13,11 @@ export interface MarkIncompleteOptions {
   /** Marks this epoch and all after it. The default is the last one in which records could be stored. */
   readonly fromEpoch?: number;
 }
+
+const MARK_OPTIONS = new OptionNames<MarkIncompleteOptions>("markIncomplete()", {
+  directory: true,
+  fromEpoch: true,
+});
 
 export async function markStoreIncomplete(store: LogStore, fromEpoch: number | undefined): Promise<LogInfo> {
   const { epochs } = await inspectLog(store);

@@ -1,9 +1,9 @@
 import { rm } from "node:fs/promises";
+import { OptionNames } from "../../input/option-names";
 import { readHeaders } from "../archive/segments";
 import { asLogError, LogError } from "../errors";
 import { resolveDirectory } from "../files/directories";
 import type { Head } from "../format/head";
-import { PRUNE_OPTIONS } from "../option-names";
 import { Replica } from "../replica";
 import { sizeOf } from "../sqlite/files";
 import { isLocked } from "../sqlite/lock";
@@ -15,6 +15,8 @@ export interface PruneOptions {
   /** The oldest backup that must still roll forward. */
   readonly backup: string;
 }
+
+const PRUNE_OPTIONS = new OptionNames<PruneOptions>("pruneArchive()", { archiveDirectory: true, backup: true });
 
 export interface PruneReport {
   readonly removedSegments: number;

@@ -1,4 +1,5 @@
 import { join } from "node:path";
+import { OptionNames } from "../../input/option-names";
 import { systemRuntime as runtime } from "../../runtime";
 import { LogError } from "../errors";
 import { resolveDirectory } from "../files/directories";
@@ -8,7 +9,6 @@ import { Audit, readPages, withView } from "../format/contents";
 import { decodeHead, type Head } from "../format/head";
 import { openRow, PageBuilder } from "../format/rows";
 import { inspectLog, type LogInfo } from "../inspection";
-import { REKEY_OPTIONS } from "../option-names";
 import { sizeOf, WAL_FILE } from "../sqlite/files";
 import { withSqliteStore } from "../sqlite/sqlite-store";
 import type { LogStore, StoreView } from "../store";
@@ -24,6 +24,8 @@ export interface Keys {
 export interface RekeyOptions extends Keys {
   readonly directory: string;
 }
+
+const REKEY_OPTIONS = new OptionNames<RekeyOptions>("rekeyLog()", { directory: true, key: true, newKey: true });
 
 async function rewrite(store: LogStore, view: StoreView, head: Head, { key, newKey }: Keys): Promise<void> {
   const rekeyed = { ...nextEpochOf(head, runtime), keyCheck: keyCheckOf(newKey ?? undefined, head.identity) };

@@ -1,9 +1,9 @@
+import { OptionNames } from "../../input/option-names";
 import { type Runtime, systemRuntime } from "../../runtime";
 import { asLogError, LogError } from "../errors";
 import { resolveDirectory } from "../files/directories";
 import { withView } from "../format/contents";
 import { inspectLog, type LogInfo } from "../inspection";
-import { RESTORE_OPTIONS } from "../option-names";
 import { Replica } from "../replica";
 import { createLogIn } from "../sqlite/new-log";
 import { withSqliteStore } from "../sqlite/sqlite-store";
@@ -27,6 +27,15 @@ export interface RestoreOptions {
   /** Confirms, for a copy that a migration retired, that the copy which took over is lost for good. */
   readonly successorIsLost?: boolean;
 }
+
+const RESTORE_OPTIONS = new OptionNames<RestoreOptions>("restoreLog()", {
+  backup: true,
+  directory: true,
+  archiveDirectory: true,
+  archiveIsComplete: true,
+  toSegment: true,
+  successorIsLost: true,
+});
 
 export interface RestoreReport extends LogInfo {
   readonly rolledForward: RollForwardReport | null;

@@ -4,8 +4,8 @@ import { type Batch, BatchBuilder } from "../format/batch";
 import { type CopyState, encodeChecked, type Head } from "../format/head";
 import type { Notes } from "../format/notes";
 import type { RowCipher } from "../format/rows";
-import type { TransactionLoggable } from "../loggable";
 import type { Sinks } from "../sinks";
+import type { Storable } from "../storable";
 import type { LogStore } from "../store";
 
 /** Half of the promised second, which leaves the other half for the write. */
@@ -26,7 +26,7 @@ interface Waiter {
 
 /** One turn of the writer: a batch, perhaps a checkpoint after it, and everyone who waits for them. */
 export class Round {
-  readonly records: TransactionLoggable[] = [];
+  readonly records: Storable[] = [];
   readonly waiters: Waiter[] = [];
   copy: CopyState | undefined;
   writeEvenIfEmpty = false;

@@ -8,12 +8,13 @@ import { withView } from "../format/contents";
 import { type CopyState, decodeCopyState, sameBytes } from "../format/head";
 import { checkCommonOptions, DEFAULT_CHECKPOINT_BYTES, type StoreOptions } from "../options";
 import type { Sinks } from "../sinks";
+import type { Storable } from "../storable";
 import type { LogStore } from "../store";
 import type { WriterDependencies } from "./batch-writer";
 import { startEpoch } from "./epoch-start";
 import { recover, type Recovered } from "./recovery";
 
-export interface Opened extends Recovered {
+export interface Opened<Stored> extends Recovered<Stored> {
   readonly deps: WriterDependencies;
   /** The batch that started the epoch. */
   readonly first: Batch;
@@ -21,7 +22,11 @@ export interface Opened extends Recovered {
 }
 
 /** The epoch comes before the scan: once it is durable, no earlier writer can add a record that the scan would miss. */
-export async function fenceAndRecover(store: LogStore, sinks: Sinks, options: StoreOptions): Promise<Opened> {
+export async function fenceAndRecover<Stored extends Storable>(
+  store: LogStore,
+  sinks: Sinks,
+  options: StoreOptions<Stored>,
+): Promise<Opened<Stored>> {
   checkCommonOptions(options);
   const { types, url, key, archiveDirectory, archiveSegmentBytes } = options;
   const { runtime = systemRuntime, checkpointBytes = DEFAULT_CHECKPOINT_BYTES } = options;

@@ -2,14 +2,19 @@ import { messageOf, quote } from "../../text";
 import { LogError } from "../errors";
 import { type Contents, readContents } from "../format/contents";
 import type { RowCipher, RowReference } from "../format/rows";
-import type { RecordTypes, TransactionLoggable } from "../loggable";
+import type { Rebuilders, Storable } from "../storable";
 import type { StoreView } from "../store";
 
-export interface Recovered extends Contents {
-  readonly records: readonly { record: TransactionLoggable; row: RowReference }[];
+export interface Recovered<Stored> extends Contents {
+  readonly records: readonly { record: Stored; row: RowReference }[];
 }
 
-function rebuild(types: RecordTypes, type: string, bytes: Buffer, position: number): TransactionLoggable {
+function rebuild<Stored extends Storable>(
+  types: Rebuilders<Stored>,
+  type: string,
+  bytes: Buffer,
+  position: number,
+): Stored {
   const parse = Object.hasOwn(types, type) ? types[type] : undefined;
   const what = (): string => `The record at position ${position}, of type ${quote(type)},`;
   const advice = "Open the log with the program that wrote it, or a newer one.";
@@ -22,8 +27,12 @@ function rebuild(types: RecordTypes, type: string, bytes: Buffer, position: numb
 }
 
 /** Rebuilds every live record. None is told until the whole log has proved sound. */
-export async function recover(view: StoreView, cipher: RowCipher | null, types: RecordTypes): Promise<Recovered> {
-  const records: Recovered["records"][number][] = [];
+export async function recover<Stored extends Storable>(
+  view: StoreView,
+  cipher: RowCipher | null,
+  types: Rebuilders<Stored>,
+): Promise<Recovered<Stored>> {
+  const records: Recovered<Stored>["records"][number][] = [];
   const contents = await readContents(view, cipher, (type, bytes, { position, checksum }) => {
     records.push({ record: rebuild(types, type, bytes, position), row: { position, checksum } });
   });

@@ -2,8 +2,8 @@ import { exhausted } from "../../limits";
 import { LogError } from "../../log/errors";
 import type { Batch } from "../../log/format/batch";
 import type { Head } from "../../log/format/head";
+import type { OwnedLog } from "../../log/owned-log";
 import type { BatchSink } from "../../log/sinks";
-import type { TransactionLogger } from "../../log/transaction-logger";
 import { Refusal } from "../../refusal";
 import { RepeatingWarnings } from "../../repeating-warnings";
 import type { CallStatus } from "../../rpc/call-status";
@@ -43,7 +43,7 @@ export class StandbyGate implements BatchSink {
   /** Nothing may have been stored in the log since it was opened. */
   constructor(
     private readonly deps: ReplicationDependencies,
-    private readonly log: TransactionLogger,
+    private readonly log: OwnedLog,
   ) {
     const { standbyId, standbyUrl = "" } = detailsOf(log.copy);
     this.needed = standbyId === undefined ? undefined : { copyId: standbyId, url: standbyUrl };

@@ -1,4 +1,4 @@
-import type { TransactionLogger } from "../../log/transaction-logger";
+import type { OwnedLog } from "../../log/owned-log";
 import { Refusal } from "../../refusal";
 import type { CallStatus } from "../../rpc/call-status";
 import type { Timer } from "../../runtime";
@@ -16,7 +16,7 @@ const LONGEST_RETRY_MS = 1000;
 export function announceTakeover(
   { url: ownUrl, dial, settings: { runtime, logger } }: ReplicationDependencies,
   url: string,
-  log: TransactionLogger,
+  log: OwnedLog,
   answered: () => void,
 ): Timer {
   const position = positionOf(log.flushedHead);

@@ -5,7 +5,7 @@ import type { ServingState } from "../../coordinator/serving-state";
 import type { Limits } from "../../limits";
 import { isLogError, type LogErrorCode } from "../../log/errors";
 import { readPages } from "../../log/format/contents";
-import type { TransactionLogger } from "../../log/index";
+import type { OwnedLog } from "../../log/owned-log";
 import { DEFAULT_THAW_AFTER_MS } from "../../log/writer/freezer";
 import { Refusal, type RefusalCode } from "../../refusal";
 import {
@@ -57,7 +57,7 @@ export function addLogAdminService(server: GrpcServer, deps: LogAdminDependencie
   });
 }
 
-function ownLog({ servingState, status }: LogAdminDependencies): TransactionLogger {
+function ownLog({ servingState, status }: LogAdminDependencies): OwnedLog {
   if (servingState.role === "read-only") {
     throw new Refusal("FAILED_PRECONDITION", 'this server is read-only; "unanim backup --from DIR" can copy its log');
   }
@@ -68,7 +68,7 @@ function ownLog({ servingState, status }: LogAdminDependencies): TransactionLogg
 function onLog<C extends { request: object }>(
   deps: LogAdminDependencies,
   action: string,
-  perform: (log: TransactionLogger, call: C, by: Identity) => unknown,
+  perform: (log: OwnedLog, call: C, by: Identity) => unknown,
 ): Handler {
   return async (call: C, by) => {
     const entry = { action, by: by.name, ...call.request };
@@ -83,7 +83,7 @@ function onLog<C extends { request: object }>(
   };
 }
 
-async function checkpoint(log: TransactionLogger, { request }: Call<CheckpointRequest>): Promise<CheckpointReply> {
+async function checkpoint(log: OwnedLog, { request }: Call<CheckpointRequest>): Promise<CheckpointReply> {
   const finished = log.checkpoint();
   if (request.noWait) {
     // A failed checkpoint fails the log, and the server reports that.
@@ -94,7 +94,7 @@ async function checkpoint(log: TransactionLogger, { request }: Call<CheckpointRe
   return { finished: true, ...(await log.measureSpace()) };
 }
 
-async function sendBackup(log: TransactionLogger, call: BackupCall, runtime: Runtime): Promise<void> {
+async function sendBackup(log: OwnedLog, call: BackupCall, runtime: Runtime): Promise<void> {
   const controller = new AbortController();
   const { signal } = controller;
   for (const event of ["cancelled", "error"]) call.once(event, () => controller.abort());

@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import type { ServingState } from "../../coordinator/serving-state";
 import type { Head } from "../../log/format/head";
-import type { TransactionLogger } from "../../log/transaction-logger";
+import type { OwnedLog } from "../../log/owned-log";
 import { every, type Runtime, type Timer } from "../../runtime";
 import { messageOf } from "../../text";
 import type { CoordinatorOptions } from "../options/options";
@@ -92,7 +92,7 @@ export class Readiness {
     this.archiveFile?.close();
   }
 
-  private get log(): TransactionLogger | undefined {
+  private get log(): OwnedLog | undefined {
     const { coordinator, role } = this.servingState;
     return coordinator && !coordinator.isStopped && role !== "read-only" ? coordinator.log : undefined;
   }

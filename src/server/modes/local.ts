@@ -2,7 +2,7 @@ import { checkArchive } from "../../log/archive/archive-writer";
 import { whenExpecting } from "../../log/expected-log";
 import { resolveDirectory } from "../../log/files/directories";
 import { openSqliteStore } from "../../log/sqlite/sqlite-store";
-import { TransactionLogger } from "../../log/transaction-logger";
+import { openOwnedLog } from "../../log/transaction-logger";
 import { RoleManager } from "../../replication/role-manager";
 import { replicationService } from "../../replication/wire";
 import { formatAddress, parseAddress } from "../../rpc/address";
@@ -34,7 +34,7 @@ export function localMode(deps: ModeDependencies, options: CoordinatorOptions): 
     expectLog,
     openStore: () => whenExpecting(expectLog, resolveDirectory(data), openSqliteStore(data, { mustExist })),
     checkArchive: archiveDirectory === undefined ? undefined : (store) => checkArchive(store, archiveDirectory),
-    openLog: (store, chosen) => TransactionLogger.openStore(store, { ...logOptions, ...chosen }),
+    openLog: (store, chosen) => openOwnedLog(store, { ...logOptions, ...chosen }),
     askStatus: (url) =>
       grpcTransport(peer)
         .askStatus(url, ASK_TIMEOUT_MS)

@@ -1,15 +1,16 @@
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { Coordinator, type RecordTypes } from "../../coordinator/coordinator";
+import { Coordinator } from "../../coordinator/coordinator";
 import { requireExpectedLog, whenExpecting } from "../../log/expected-log";
 import { requireKey } from "../../log/format/cipher";
 import { pageBytes, withView } from "../../log/format/contents";
 import { decodeHead } from "../../log/format/head";
-import { TransactionLogger } from "../../log/index";
 import { describeLocation, openLogAt } from "../../log/location";
+import type { OwnedLog } from "../../log/owned-log";
 import { Replica } from "../../log/replica";
 import { openSqliteStore } from "../../log/sqlite/sqlite-store";
+import { openOwnedLog, type RecordTypes } from "../../log/transaction-logger";
 import { logSettingsOf } from "../options/log-options";
 import type { CoordinatorOptions } from "../options/options";
 import type { Mode, ModeDependencies } from "./mode";
@@ -34,7 +35,7 @@ export function readOnlyMode({ servingState, settings }: ModeDependencies, optio
   let coordinator: Coordinator | undefined;
   let epoch: number | undefined;
 
-  async function openCopy(types: RecordTypes): Promise<TransactionLogger> {
+  async function openCopy(types: RecordTypes): Promise<OwnedLog> {
     const source = await whenExpecting(expectLog, describeLocation(options), openLogAt(options, "read"));
     try {
       await requireExpectedLog(source, expectLog);
@@ -51,7 +52,7 @@ export function readOnlyMode({ servingState, settings }: ModeDependencies, optio
           throw error;
         }
         const withEpoch = { copy: SCRATCH_COPY, markIncomplete: "last" } as const;
-        return TransactionLogger.openStore(store, { types, key, withEpoch });
+        return openOwnedLog(store, { types, key, withEpoch });
       });
     } finally {
       await source.close();

@@ -1,6 +1,6 @@
 import { parseLogId } from "../../log/expected-log";
 import { readKeyFile } from "../../log/key-file";
-import type { OpenOptions } from "../../log/options";
+import type { OpenOptions } from "../../log/transaction-logger";
 
 export interface LogOptions {
   /** The id of this server's log. Any other log is refused, and none is created. An empty standby may copy this one. */

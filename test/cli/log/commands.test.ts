@@ -6,7 +6,7 @@ import { UNANIM_COMMAND } from "../../../scripts/rig/coordinator";
 import { callOnce, openChannel } from "../../../src/rpc/channel";
 import { coordinatorService } from "../../../src/rpc/definitions";
 import { logAdminService } from "../../../src/rpc/log-admin";
-import { openLog } from "../../log/entries";
+import { internalsOf, openLog } from "../../log/entries";
 import { filesHolding, fingerprint, flip, newPath, pathsIn } from "../../log/log-files";
 import { onTestEnd } from "../../support/cleanup";
 import { clientOf, memoryParticipant } from "../../support/client";
@@ -119,7 +119,7 @@ test("checkpoint, freeze, backup and prune act on a running server", async () =>
 test("a caller that stops reading its backup holds up no commit, and counts against the limit", async () => {
   const data = newPath();
   const { log } = await openLog(data);
-  for (let i = 0; i < 60; i++) log.setNote(`filler/${i}`, Buffer.alloc(200_000, i));
+  for (let i = 0; i < 60; i++) internalsOf(log).setNote(`filler/${i}`, Buffer.alloc(200_000, i));
   await log.close();
   const { address } = await inProcess({ data, limits: { maxBackups: 1 } });
   const { client } = openChannel(address, {});

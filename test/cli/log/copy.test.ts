@@ -1,7 +1,7 @@
 import { LogError } from "../../../src/log/errors";
 import { moveLog } from "../../../src/log/maintenance/copy-to-postgres";
 import { withDetails } from "../../../src/replication/copy-details";
-import { fillLog, openLog, refusal, textsIn } from "../../log/entries";
+import { fillLog, internalsOf, openLog, refusal, textsIn } from "../../log/entries";
 import { application, LONG_LEASE, member, outcomeAt, statusAt } from "../../support/cluster";
 import { serve, unanim } from "../../support/coordinator";
 import { usePostgres } from "../../support/databases";
@@ -81,7 +81,7 @@ test("a move never overwrites a log, nor takes one whose standby could be promot
   expect(await textsIn(occupied.open())).toEqual(["theirs"]);
 
   const { log } = await openLog(source.open());
-  await log.setCopy(withDetails(log.copy, { standbyId: "elsewhere" }));
+  await internalsOf(log).setCopy(withDetails(internalsOf(log).copy, { standbyId: "elsewhere" }));
   await log.close();
   await expect(moveLog(source.open(), new MemoryDisk().open())).rejects.toThrow(/unanim standby detach/);
   expect(await textsIn(source.open())).toEqual(["mine"]);

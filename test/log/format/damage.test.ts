@@ -3,7 +3,7 @@ import { readFileSync, rmSync, statSync, truncateSync, writeFileSync } from "nod
 import { join } from "node:path";
 import { LogReader, markIncomplete } from "../../../src/log";
 import { temporaryDirectory } from "../../support/cleanup";
-import { fillLog, openLog, refusal, textsIn } from "../entries";
+import { fillLog, internalsOf, openLog, refusal, textsIn } from "../entries";
 import { copyOf, fingerprint, flip, sizeOfFiles } from "../log-files";
 
 const TEXTS = Array.from({ length: 100 }, (_, index) => `record ${index};`.padEnd(200));
@@ -73,7 +73,7 @@ test.each([
   expect(fingerprint(directory)).toEqual(before);
   await markIncomplete({ directory });
   const { log, texts } = await openLog(directory);
-  expect([texts, log.epochs[0].incomplete]).toEqual([["folded in"], true]);
+  expect([texts, internalsOf(log).epochs[0].incomplete]).toEqual([["folded in"], true]);
 });
 
 test("a write that was torn before it was announced is dropped", async () => {

@@ -2,7 +2,7 @@ import { writeFileSync } from "node:fs";
 import { crc32 } from "node:zlib";
 import { LogReader, readKeyFile, rekeyLog, restoreLog } from "../../../src/log";
 import { MemoryDisk } from "../../support/memory-store";
-import { fillLog, openLog, refusal, textsIn } from "../entries";
+import { fillLog, internalsOf, openLog, refusal, textsIn } from "../entries";
 import { filesHolding, fingerprint, newPath } from "../log-files";
 
 const key = Buffer.from("f8e1d2c3b4a5968778695a4b3c2d1e0fffeeddccbbaa99887766554433221100", "hex");
@@ -11,7 +11,7 @@ const otherKey = Buffer.alloc(32, 2);
 test("nothing of a record or a note is readable in the log, its archive or its backup", async () => {
   const [directory, archiveDirectory, backup, restored] = [newPath(), newPath(), newPath(), newPath()];
   const { log, store } = await openLog(directory, { key, archiveDirectory });
-  log.setNote("secret name", Buffer.from("secret note"));
+  internalsOf(log).setNote("secret name", Buffer.from("secret note"));
   store("secret one");
   await log.backup(backup);
   store("secret two");
@@ -57,7 +57,7 @@ test("rekey encrypts, changes the key and decrypts, and leaves no trace of relea
   const directory = newPath();
   const { log, store } = await openLog(directory);
   const entries = Array.from({ length: 600 }, (_, index) => store(`${index} secret `.repeat(index % 50 ? 9 : 900)));
-  log.setNote("note", Buffer.from("secret note"));
+  internalsOf(log).setNote("note", Buffer.from("secret note"));
   await log.flush();
   await expect(rekeyLog({ directory, newKey: key })).rejects.toMatchObject(refusal("locked"));
   entries.filter((_, index) => index % 7 > 0).forEach((entry) => log.release(entry));
@@ -68,7 +68,7 @@ test("rekey encrypts, changes the key and decrypts, and leaves no trace of relea
     await rekeyLog({ directory, ...keys });
     expect(filesHolding(directory, "secret")).toHaveLength(keys.newKey ? 0 : 1);
     const reopened = await openLog(directory, { key: keys.newKey ?? undefined });
-    expect([reopened.texts, String(reopened.log.notes.get("note"))]).toEqual([texts, "secret note"]);
+    expect([reopened.texts, String(internalsOf(reopened.log).notes.get("note"))]).toEqual([texts, "secret note"]);
     await reopened.log.close();
   }
 });

@@ -7,6 +7,7 @@ import { inProcess, unanim } from "../../support/coordinator";
 import { get } from "../../support/http";
 import { until } from "../../support/until";
 import { copyOf, filesHolding, newPath } from "../log-files";
+import { internalsOf } from "../entries";
 
 const FIXTURES = join(__dirname, "../../fixtures");
 const keyFile = join(FIXTURES, "version-1/example.key");
@@ -102,7 +103,7 @@ test("an epoch's key is shown nowhere, and an encrypted log does not hold it in 
   ]);
   await stop();
   const log = await TransactionLogger.open({ directory: data, types: {}, key: readKeyFile(keyFile) });
-  const key = Buffer.from(log.notes.get(`epoch-key/${log.epochs[0].id}`)!);
+  const key = Buffer.from(internalsOf(log).notes.get(`epoch-key/${internalsOf(log).epochs[0].id}`)!);
   await log.close();
 
   expect(replies).toEqual(replies.map(() => expect.stringMatching(/epoch/i)));

@@ -4,7 +4,7 @@ import { LogReader, restoreLog } from "../../../src/log";
 import { temporaryDirectory } from "../../support/cleanup";
 import { MemoryDisk } from "../../support/memory-store";
 import { gate } from "../../support/until";
-import { fillLog, openLog, refusal, textsIn } from "../entries";
+import { fillLog, internalsOf, openLog, refusal, textsIn } from "../entries";
 import { fingerprint, flip, newPath } from "../log-files";
 
 async function largeLog() {
@@ -34,7 +34,7 @@ test("a backup holds the log as it was while writes go on, and restores with its
   expect(fingerprint(backup)).toEqual(before);
   const restored = await openLog(directory);
   expect([restored.log.identity, restored.texts]).toEqual([log.identity, texts]);
-  expect(restored.log.epochs.map((epoch) => epoch.incomplete)).toEqual([true, false, false]);
+  expect(internalsOf(restored.log).epochs.map((epoch) => epoch.incomplete)).toEqual([true, false, false]);
 });
 
 test.each(["cancelled", "io"])("a backup that ends as %s leaves nothing behind, and the log goes on", async (code) => {
@@ -53,7 +53,7 @@ test("a backup waits for a record that the standby lacks, and can be cancelled m
   const { log, store } = await openLog(new MemoryDisk().open());
   const controller = new AbortController();
   const standby = gate();
-  log.addSink({ write: () => (setImmediate(() => controller.abort()), standby.opened) });
+  internalsOf(log).addSink({ write: () => (setImmediate(() => controller.abort()), standby.opened) });
   store("unconfirmed");
   await expect(log.backup(newPath(), controller)).rejects.toMatchObject(refusal("cancelled"));
   standby.open();
@@ -79,7 +79,9 @@ test("a restore of a damaged, missing or retired copy leaves nothing behind", as
   await fillLog(damaged, ["harmed"]);
   flip(join(damaged, "log.db"), "harmed");
   const { log } = await openLog(retired);
-  await log.handOver({ url: "elsewhere:1", successor: "other" }).finally(() => log.close());
+  await internalsOf(log)
+    .handOver({ url: "elsewhere:1", successor: "other" })
+    .finally(() => log.close());
   for (const [options, code] of [
     [{ backup: damaged }, "damaged"],
     [{ backup: newPath() }, "no-log"],

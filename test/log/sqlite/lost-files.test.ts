@@ -18,7 +18,7 @@ import { detach, untilLevel, untilStatus } from "../../replication/pair";
 import { clientOf, memoryParticipant } from "../../support/client";
 import { inProcess } from "../../support/coordinator";
 import { until } from "../../support/until";
-import { Entry, openLog, refusal, textsIn } from "../entries";
+import { Entry, internalsOf, openLog, refusal, textsIn } from "../entries";
 import { copyOf, newPath } from "../log-files";
 
 const remove = (path) => rmSync(path, { recursive: true });
@@ -36,7 +36,7 @@ async function logWithRecord(options = {}) {
   const directory = newPath();
   const opened = await openLog(directory, options);
   const write = (text) => opened.log.flush(opened.log.store(new Entry(text, opened.events)));
-  const failure = new Promise((resolve) => opened.log.onFailure(resolve));
+  const failure = new Promise((resolve) => internalsOf(opened.log).onFailure(resolve));
   await write("kept");
   return { ...opened, directory, write, failure };
 }

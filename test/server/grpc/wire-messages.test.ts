@@ -5,7 +5,7 @@ import { Coordinator } from "../../../src/coordinator/coordinator";
 import { ServingState } from "../../../src/coordinator/serving-state";
 import { resolveLimits } from "../../../src/limits";
 import { epochKeyNote } from "../../../src/log/format/epoch-key";
-import { TransactionLogger } from "../../../src/log/index";
+import { openOwnedLog } from "../../../src/log/transaction-logger";
 import { IdCipher } from "../../../src/protocol/ids/cipher";
 import { formatTransactionId } from "../../../src/protocol/ids/format";
 import type { CallStatus } from "../../../src/rpc/call-status";
@@ -31,15 +31,12 @@ async function startServer() {
   const runtime = new Process(world, "server");
   const disk = new MemoryDisk();
   const open = () =>
-    Coordinator.open(
-      (types) => TransactionLogger.openStore(disk.open(), { types, runtime, withEpoch: { keyed: true } }),
-      {
-        limits,
-        runtime,
-        logger,
-        observer: {},
-      },
-    );
+    Coordinator.open((types) => openOwnedLog(disk.open(), { types, runtime, withEpoch: { keyed: true } }), {
+      limits,
+      runtime,
+      logger,
+      observer: {},
+    });
   const servingState = new ServingState();
   const coordinator = await open();
   coordinator.onFailure((error) => world.fail(error));

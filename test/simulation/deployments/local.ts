@@ -1,8 +1,8 @@
 import { LogError } from "../../../src/log/errors";
 import { IDLE_CHECK_MS } from "../../../src/log/files/tampering";
 import { decodeCopyState } from "../../../src/log/format/head";
-import { TransactionLogger } from "../../../src/log/index";
 import type { LogStore } from "../../../src/log/store";
+import { openOwnedLog } from "../../../src/log/transaction-logger";
 import { detailsOf } from "../../../src/replication/copy-details";
 import { RoleManager } from "../../../src/replication/role-manager";
 import { replicationService } from "../../../src/replication/wire";
@@ -46,7 +46,7 @@ export class LocalServer extends Server<RoleManager> {
         expectLog: this.expectLog,
         standbyOf: this.canFollow ? this.peerUrl : undefined,
         openStore: async () => this.storeOn(disk, process),
-        openLog: (store, options) => TransactionLogger.openStore(store, { ...options, checkpointBytes }),
+        openLog: (store, options) => openOwnedLog(store, { ...options, checkpointBytes }),
         dial: (peerUrl, listener) => network.dial(process, peerUrl, REPLICATION, listener),
       });
       network.listen(process, REPLICATION, (link) => roleManager.accept(link));

@@ -1,4 +1,4 @@
-import { TransactionLogger } from "../../../src/log/index";
+import { openOwnedLog } from "../../../src/log/transaction-logger";
 import { sleep } from "../../../src/runtime";
 import { MemoryDisk } from "../../support/memory-store";
 import { localReach, slowStore } from "../world/disk";
@@ -15,7 +15,7 @@ export async function idleCheckpoint(drill: Drill): Promise<boolean> {
   const disk = new MemoryDisk();
   const note = { type: "note", serialize: () => Buffer.from("kept"), onDisk() {}, onError() {}, onRecovery() {} };
   const open = (runtime: Process) =>
-    TransactionLogger.openStore(slowStore(disk, localReach(setting, runtime)), {
+    openOwnedLog(slowStore(disk, localReach(setting, runtime)), {
       types: { note: () => note },
       runtime,
     });

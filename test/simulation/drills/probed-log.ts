@@ -1,4 +1,4 @@
-import { TransactionLogger } from "../../../src/log/index";
+import { openOwnedLog } from "../../../src/log/transaction-logger";
 import { sleep } from "../../../src/runtime";
 import { MemoryDisk } from "../../support/memory-store";
 import { localReach, slowStore } from "../world/disk";
@@ -16,7 +16,7 @@ export async function probedLog(drill: Drill): Promise<boolean> {
   const note = { type: "note", serialize: () => Buffer.from("kept"), onDisk() {}, onError() {}, onRecovery() {} };
   const runtime = new Process(setting.world, "prober");
   const open = () =>
-    TransactionLogger.openStore(slowStore(disk, localReach(setting, runtime)), {
+    openOwnedLog(slowStore(disk, localReach(setting, runtime)), {
       types: { note: () => note },
       runtime,
     });

@@ -1,8 +1,8 @@
 import { withView } from "../../../src/log/format/contents";
 import { copyAsBackup } from "../../../src/log/maintenance/backup";
 import { finishRestore } from "../../../src/log/maintenance/restore";
+import type { OwnedLog } from "../../../src/log/owned-log";
 import type { LogStore } from "../../../src/log/store";
-import type { TransactionLogger } from "../../../src/log/transaction-logger";
 import type { Runtime } from "../../../src/runtime";
 import { MemoryDisk, type WriteFault } from "../../support/memory-store";
 import type { Setting } from "../setting";
@@ -54,7 +54,7 @@ export function failWrite(
 }
 
 /** `TransactionLogger.backup`, to a disk in memory. */
-export async function backUp(log: TransactionLogger, runtime: Runtime): Promise<MemoryDisk> {
+export async function backUp(log: OwnedLog, runtime: Runtime): Promise<MemoryDisk> {
   const backup = new MemoryDisk();
   await log.withFlushedView(undefined, (view) => copyAsBackup(view, backup.open(), { runtime }));
   return backup;
