@@ -3,7 +3,7 @@ import { HOUR_MS, type Runtime } from "./runtime";
 
 const FIRST_PAUSE_MS = 60_000;
 const LONGEST_PAUSE_MS = HOUR_MS;
-/** A cause that has stayed away this long is news again. */
+/** A cause that has not recurred for this long is logged at once the next time. */
 const QUIET_MS = 60_000;
 /** Beyond this many causes, new ones are told apart by their message alone. */
 const MAX_CAUSES = 32;
@@ -39,7 +39,7 @@ export class RepeatingWarnings {
     return true;
   }
 
-  /** The trouble is over, so the next is news. */
+  /** Call this after a success, so that the next failure is logged at once. */
   reset(): void {
     this.repetitions.clear();
   }

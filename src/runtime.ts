@@ -4,7 +4,10 @@ export interface Timer {
   cancel(): void;
 }
 
-/** Time and chance. All logic takes them from here, so that the simulator can replay a run from its seed. */
+/**
+ * The clocks, timers and randomness. All logic takes them from here, so that the simulator can replay a run from its
+ * seed.
+ */
 export interface Runtime {
   /** Monotonic milliseconds, for deadlines and back-off. */
   now(): number;
@@ -19,7 +22,7 @@ export interface Runtime {
 
 export const HOUR_MS = 3_600_000;
 
-/** Node fires a longer timer at once. */
+/** The longest delay that `setTimeout` accepts. Node fires a longer timer at once. */
 export const MAX_TIMER_MS = 2 ** 31 - 1;
 
 const POLL_MS = 5;

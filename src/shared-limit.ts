@@ -7,8 +7,9 @@ export interface Callers {
 }
 
 /**
- * Counts what each caller holds of a limit. Half of the limit is reserved, in equal parts, for the callers that share it;
- * the other half goes to whoever comes first. So a busy caller gets over half, and a lone one all.
+ * Counts how much of a limit each caller holds, so that one caller cannot shut the others out. Half of the limit is
+ * reserved, in equal parts, for the callers that share it. The other half is first come, first served. If there is only
+ * one caller, it can use the whole limit.
  */
 export class SharedLimit {
   private readonly held = new Map<string, number>();

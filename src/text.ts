@@ -27,7 +27,7 @@ export function printable(text: string): string {
   );
 }
 
-/** Joins the lines of a message, such as a library's. Text in it can then forge no line, and needs no escape to stop it. */
+/** Joins the lines of a message, such as a library's, so that text inside it cannot pass for another line of output. */
 export function oneLine(text: string): string {
   const lines = text.split(/[\r\n]+/).map((line) => line.trim());
   return printable(lines.filter((line) => line !== "").join(" "));
@@ -38,7 +38,7 @@ export function unquote(text: string): string {
   return text.trim().replace(/^(["'])(.*)\1$/s, "$2");
 }
 
-/** A caller's text, made fit to stand in an error message. */
+/** Quotes a caller's text for an error message: shortened, and with control characters escaped. */
 export function quote(text: string): string {
   const shown = truncate(text, 80);
   return `"${printable(shown)}${shown === text ? "" : "..."}"`;

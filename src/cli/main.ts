@@ -21,5 +21,5 @@ async function run(): Promise<number> {
 // A reader such as `head` may leave early. That must not stop a server, nor fail a command.
 process.stdout.on("error", () => undefined);
 
-// A call to a frozen server may still be open, so the process is ended rather than left to run dry.
+// Exits as soon as the output is flushed. An open call to a frozen server would otherwise keep the process alive.
 void run().then((code) => process.stdout.write("", () => process.stderr.write("", () => process.exit(code))));

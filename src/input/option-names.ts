@@ -37,7 +37,7 @@ export class OptionNames<Options> {
     return this.known.has(name);
   }
 
-  /** Each `warn` hears of a name once. Right options cost one look-up each. */
+  /** Warns of unknown options, once for each name and `warn` function. A known option costs only one look-up. */
   check(options: Options | undefined, warn: Warn = processWarning): void {
     if (options === undefined || options === null) return;
     if (typeof options !== "object") {

@@ -6,7 +6,7 @@ import { OptionError, type Warn } from "./option-names";
 
 const HOME = /^~(?=$|[/\\])/;
 
-/** What a shell would have dealt with, had there been one. */
+/** Signs that a path was written for a shell, and that no shell has expanded it. */
 const LEFTOVERS: readonly (readonly [RegExp, string])[] = [
   [/\$[{(]|\$[A-Za-z_]{2}|(^|\/)\$[A-Za-z]|%[A-Z_]{2,}%|^%[A-Za-z](\/|$)|\{\{/, "a variable that nothing has expanded"],
   [/(^|\/)undefined(\/|$)/, '"undefined", from a variable that is not set'],
@@ -26,8 +26,9 @@ interface PathSource {
 }
 
 /**
- * The path that was meant, where no shell has read it first. One that exists exactly as typed is kept, since a server
- * may have put its log there. Only such a path is ever repeated in a message: any other text may be a pasted secret.
+ * Cleans up a path that no shell may have read, by expanding `~` and removing what an environment file leaves around
+ * it. A path that exists exactly as typed is kept, since a server may have put its log there. Messages repeat only such
+ * a path, because any other text may be a pasted secret.
  */
 export function readPath(typed: string, { name, isVariable }: PathSource, warn: Warn): string {
   const meant = expandHome(isVariable ? unquote(typed) : typed.replace(/[\r\n]+$/, ""));

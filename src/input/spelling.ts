@@ -2,7 +2,7 @@
 const LONGEST_NAME = 80;
 const SHORTEST_PART = 3;
 
-/** The known name that was most likely meant: one with a slip of the keys, or with a part left off or added. */
+/** The known name that was most likely meant: one that differs by a typo, or by a part left off or added. */
 export function nearestName(typed: string, names: readonly string[]): string | undefined {
   if (typed.length > LONGEST_NAME) return undefined;
   const text = lettersOf(typed);

@@ -88,7 +88,8 @@ export function openChannel(url: string, security: ClientSecurity, options: Clie
   if (!tls)
     return { client: new Client(target, credentials.createInsecure(), { ...CHANNEL_OPTIONS, ...options }), metadata };
   const serverName = tls.serverName ?? address.host;
-  // grpc-js names the host in the handshake, where Node deprecates a numeric address. It is still the one verified.
+  // grpc-js sends this name as SNI, where Node deprecates an IP address. The certificate is still verified against the
+  // real `serverName`: see `tlsCredentials`.
   const handshakeName = { "grpc.ssl_target_name_override": isIP(serverName) ? "numeric-address.invalid" : serverName };
   const { channel, shown } = recentCredentials.get([tls.ca, tls.cert, tls.key, serverName], () =>
     tlsCredentials(tls, serverName),
@@ -103,7 +104,10 @@ export function openChannel(url: string, security: ClientSecurity, options: Clie
   return { client, metadata };
 }
 
-/** The dial is still tried with a certificate that is out of date, since a server may not ask for one. */
+/**
+ * Names this client's out-of-date certificate as the cause when a server hangs up. The dial is still tried with such a
+ * certificate, since the server may not ask for one.
+ */
 function explainingHangUps(problem: string): Interceptor {
   return (options, nextCall) =>
     new InterceptingCall(nextCall(options), {
@@ -114,11 +118,12 @@ function explainingHangUps(problem: string): Interceptor {
     });
 }
 
-/** A function asks for TLS, whatever it returns. */
+/** Undefined means plain text. If `tls` is a function, TLS is used whatever it returns. */
 function tlsOf({ tls }: ClientSecurity, addressWantsTls: boolean): TlsOptions | undefined {
   if (!tls && !addressWantsTls) return undefined;
   const chosen: unknown = typeof tls === "function" ? tls() : tls;
-  // Each would pass for empty settings, which trust the public authorities in place of the ones that were meant.
+  // A promise, a Buffer or a PEM text would be read as empty settings, which trust the public authorities in place of
+  // the ones that were meant.
   if (isPromise(chosen) || ArrayBuffer.isView(chosen) || (typeof chosen === "string" && /BEGIN /.test(chosen))) {
     const form = "tls must be true, an object such as { ca }, or a function that returns one without a promise";
     throw new Refusal("UNAUTHENTICATED", `the TLS settings cannot be used: ${form}`);

@@ -45,7 +45,7 @@ const ADVICE: readonly (readonly [RegExp, string])[] = [
 /** Says what to do about a connection that could not be made. Any other text is returned as it is. */
 export function explainDialFailure(details: string): string {
   if (!NOT_CONNECTED.test(details)) return details;
-  // Without its time, a failure that repeats reads the same, and is logged once.
+  // The timestamp is removed, so that a repeated failure has the same text and is logged only once.
   const said = oneLine(details.replace(NOT_CONNECTED, "").replace(/ \(\d{4}-[^)]*Z\)/, ""));
   const advice = ADVICE.find(([sign]) => sign.test(said))?.[1];
   if (advice) return `${said.replace(/[:;\s]+$/, "")}; ${advice}`;

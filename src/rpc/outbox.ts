@@ -2,7 +2,10 @@ import type { Runtime } from "../runtime";
 import type { Link } from "./transport";
 
 const MAX_ITEMS_PER_MESSAGE = 250;
-/** A message that is cut short is repeated whole, so a large one may never pass a proxy's limit or a slow network. */
+/**
+ * Keeps messages small. One that is interrupted is sent again whole, so a large one might never get through a proxy
+ * with a limit, or a slow network.
+ */
 const MAX_BATCH_BYTES = 32 * 1024;
 
 interface OutboxDependencies<Item> {
@@ -17,7 +20,7 @@ interface OutboxDependencies<Item> {
   overflowed(): void;
 }
 
-/** Packs all that one turn of the event loop has to say into few messages, and holds them while the link is full. */
+/** Batches the items of one turn of the event loop into few messages, and holds those back while the link is full. */
 export class Outbox<Item> {
   private items: Item[] = [];
   private held: Buffer[] = [];

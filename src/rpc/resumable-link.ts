@@ -47,7 +47,8 @@ export class ResumableLink {
     this.kept.push(message);
     this.lastSent++;
     this.keptBytes += message.length;
-    // A stream that is merely slow goes on. It only cannot be resumed until the peer has received what is dropped here.
+    // Dropping a message here does not end a slow stream. The session just cannot be resumed until the peer has
+    // received that message.
     while (this.keptBytes > this.maxKeptBytes) this.dropOldest(1);
     return this.write(message, this.lastSent);
   }

@@ -6,9 +6,9 @@ import type { Status__Output } from "./messages";
 
 /** One end of a two-way stream of whole messages, which arrive in order or not at all. */
 export interface Link {
-  /** False asks for no more until the listener's `drain`. */
+  /** Returns false when the link is full. The sender should then wait for the listener's `drain`. */
   send(message: Buffer): boolean;
-  /** A server gives the reason. The listener hears nothing after this. */
+  /** A server passes the status to end the stream with. The listener is not called after this. */
   close(callStatus?: CallStatus): void;
 }
 
@@ -45,7 +45,7 @@ export function dialStream(url: string, security: ClientSecurity, path: string, 
   };
   call.on("data", (message: Buffer) => open && listener.message(message));
   call.on("drain", () => open && listener.drain());
-  // The status says the same, also when the stream ends with OK.
+  // Errors are ignored here, because the "status" event reports them too, and also fires when the stream ends with OK.
   call.on("error", () => undefined);
   call.on("status", (grpcStatus: unknown) => {
     // Messages that came before the status may still be queued behind this event.

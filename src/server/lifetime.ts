@@ -1,7 +1,7 @@
 import type { Logger } from "pino";
 import { toError } from "../text";
 
-/** Takes a server down once, in the reverse of the order in which it was put up. */
+/** Shuts a server down once, by running its clean-up steps in the reverse of the order in which they were added. */
 export class Lifetime {
   /** Rejects with the first fault, if there was one. */
   readonly ended: Promise<void>;
@@ -20,7 +20,7 @@ export class Lifetime {
     this.steps.unshift(step);
   }
 
-  /** Every step is known now. Throws a fault that came during the start. */
+  /** Call this once every clean-up step has been added. It throws if a fault came during the start. */
   started(): void {
     if (this.fault) throw this.fault;
     this.hasStarted = true;

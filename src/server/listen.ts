@@ -9,7 +9,10 @@ import type { Security } from "./security/security";
 
 export const HANDSHAKE_TIMEOUT_MS = 10_000;
 
-/** A port, for gRPC or HTTP: it opens only where that is safe, and its TLS follows reloads. */
+/**
+ * A listening port, for gRPC or HTTP. It refuses an address that `Security` does not allow, and picks up reloaded
+ * certificates.
+ */
 export class Listener {
   private readonly sockets = new Set<Socket>();
 
@@ -64,7 +67,8 @@ export class Listener {
       server.setSecureContext(security.tls ?? {});
       const earlier = authorities;
       authorities = fingerprintsIn(security.tls?.ca);
-      // A certificate is verified only at the handshake, so withdrawing an authority takes new handshakes.
+      // A client's certificate is verified only at the handshake. So when an authority is removed, every client must
+      // reconnect, or those that it signed would keep their access.
       if (earlier.some((authority) => !authorities.includes(authority))) this.dropConnections();
     });
   }

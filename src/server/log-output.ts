@@ -17,7 +17,7 @@ export class LogOutput implements DestinationStream {
   onRecovery: (lostLines: number) => void = () => undefined;
   private readonly queue: Buffer[] = [];
   private queuedBytes = 0;
-  /** Of the first line in the queue. */
+  /** How much of the first line in the queue has been written. */
   private writtenBytes = 0;
   private endsInTornLine = false;
   private reportedLostLines = 0;
@@ -86,7 +86,7 @@ export function openStandardOutput(): number {
   }
 }
 
-/** Undefined for a logger that a program has brought, whose losses cannot be known. */
+/** Undefined for a logger that was passed to `startCoordinator`, whose lost lines cannot be counted. */
 export function lostLinesOf(logger: Logger): number | undefined {
   const destination: unknown = Reflect.get(logger, pino.symbols.streamSym);
   return destination instanceof LogOutput ? destination.lostLines : undefined;

@@ -6,7 +6,10 @@ import { CommandFailure } from "../failure";
 import { namesPath, VARIABLE_PREFIX } from "./flags";
 
 const WITHOUT_FLAG = ["UNANIM_TOKEN"];
-/** An empty one is more likely a reference that came to nothing than a wish to serve without the guard. */
+/**
+ * An empty value is refused for these. It more likely comes from an unset variable than from a wish to turn the check
+ * off.
+ */
 const NEVER_EMPTY = ["UNANIM_EXPECT_LOG"];
 /** What Kubernetes and Docker's links set for a service whose name begins with "unanim". */
 const INJECTED = /_SERVICE_(HOST|PORT(_\w+)?)=|_PORT_\d+_(TCP|UDP|SCTP)|_PORT=(tcp|udp|sctp):|_NAME=\/|_ENV_\w+=/;

@@ -43,7 +43,9 @@ export function dialSecurity(flags: DialFlags): ClientSecurity {
   return { tls: usesTls && readTls, token: tokenSource(tokenFile), insecure };
 }
 
-/** The text is judged only at a dial: a server may never dial, or its token may be written after it has started. */
+/**
+ * The token is parsed only when dialling: a server may never dial, or its token may be written after it has started.
+ */
 function tokenSource(file: string | undefined): (() => string) | undefined {
   if (file === undefined) {
     const text = unquote(process.env.UNANIM_TOKEN ?? "");

@@ -8,20 +8,24 @@ import { CommandFailure } from "../failure";
 const MAX_SERVERS_ASKED = 16;
 /** Long enough for a cluster to replace its leader. */
 export const SEARCH_MS = 5000;
-/** Enough to get past a balancer's dead server. It is short, since dialling TLS in plain text looks the same. */
+/**
+ * How long to search after a server hangs up: enough for a load balancer to pick another. It is short, because dialling
+ * a TLS port in plain text looks the same, and that mistake should be reported soon.
+ */
 const SEARCH_AFTER_HANG_UP_MS = 500;
 const REDIRECT_WAIT_MS = 300;
 const FIRST_PAUSE_MS = 10;
 const LONGEST_PAUSE_MS = 250;
 
 /**
- * Finds the server that owns the log. A round tries each address and follows redirects. Behind a balancer one address
- * leads to another server each time, so rounds go on, for a bounded time, while an address answers without serving.
+ * Finds the server that owns the log. Each round tries every address and follows redirects. Behind a load balancer one
+ * address may reach a different server each time, so the rounds repeat, for a bounded time, while some address answers
+ * but does not serve.
  */
 export class OwnerSearch<Result> {
   private readonly problems = new Map<string, string>();
   private readonly probes = new Map<string, Promise<unknown>>();
-  /** These have used up a whole time-out, and get no second one. */
+  /** Addresses that have timed out once, and are not tried again. */
   private readonly timedOut = new Set<string>();
   private searchMs = 0;
   /** "denied" once a redirect has named an address to which the token may not be sent. */

@@ -6,7 +6,7 @@ import { flag, milliseconds, withExamples } from "../input/flags";
 import { print } from "../output";
 import { callAt, onlyAddress, remoteCommand, type RemoteFlags } from "../remote/call";
 
-/** For all that follows the drain. */
+/** The time allowed for the rest of the migration, after the drain. */
 const HAND_OVER_TIMEOUT_MS = 30_000;
 
 interface MigrateFlags extends RemoteFlags {

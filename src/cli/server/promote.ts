@@ -4,7 +4,7 @@ import { withExamples } from "../input/flags";
 import { print } from "../output";
 import { callAt, onlyAddress, remoteCommand, type RemoteFlags } from "../remote/call";
 
-/** It covers the recovery of a large log. */
+/** Long enough for the standby to recover a large log. */
 const PROMOTE_TIMEOUT_MS = 60_000;
 
 interface PromoteFlags extends RemoteFlags {
@@ -13,7 +13,7 @@ interface PromoteFlags extends RemoteFlags {
 }
 
 export function promoteCommand(): Command {
-  // An operator's word is given each time, so neither switch has a variable.
+  // The operator must choose these flags anew for each promotion, so neither has an environment variable.
   const command = remoteCommand("promote")
     .description("make the standby at --address active, in place of a primary that is lost")
     .option("--never-detached", "vouch that nobody has detached this standby since it last heard its primary")

@@ -11,7 +11,7 @@ interface DetachFlags extends RemoteFlags {
 }
 
 export function standbyCommand(): Command {
-  // An operator's word is given each time, so the switch has no variable.
+  // Unanim cannot check this, so the operator confirms it each time. That is why the flag has no environment variable.
   const command = remoteCommand("detach")
     .description("let the primary at --address commit without its standby")
     .option("--never-promoted", "vouch that the standby has not been promoted; needed if it does not answer")

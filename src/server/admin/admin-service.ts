@@ -80,7 +80,8 @@ export async function showTransaction(
   const report = inspectProtocol(servingState.looking(), runtime, (snapshot) =>
     withTimeline(snapshot, reportOn(snapshot, id), activity.recent),
   );
-  // A deposed owner would call its successor's transactions unknown.
+  // A replaced owner of the log has not seen its successor's transactions, and would wrongly call them unknown. So the
+  // server first writes to the log, to prove that it still owns it. A read-only server cannot write.
   if (report.outcome === "unknown" && servingState.role !== "read-only") await confirm(servingState);
   return report;
 }
@@ -102,7 +103,8 @@ function repair<Request extends RequestWithId>(
       logger.warn({ ...entry, problem: messageOf(error) }, "admin action refused");
       throw error;
     }
-    // Logged before the write, which may land even if this server never learns that it did.
+    // Logged before waiting for the write, because the change may become durable even if this server never learns of
+    // it.
     logger.warn(entry, "admin action");
     await confirm(servingState);
     return coordinator.run((protocol) => {

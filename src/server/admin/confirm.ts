@@ -1,6 +1,9 @@
 import type { ServingState } from "../../coordinator/serving-state";
 
-/** Waits until earlier changes are durable and the log has proved to be this server's, or until it stops serving. */
+/**
+ * Resolves when earlier changes are durable, which also proves that this server still owns the log. Rejects if the
+ * server stops serving first.
+ */
 export function confirm(servingState: ServingState): Promise<void> {
   return new Promise((resolve, reject) => {
     const evictable = { evict: reject };

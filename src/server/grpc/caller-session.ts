@@ -10,11 +10,14 @@ import type { Identity } from "../security/identity";
 
 interface SessionOutput {
   command(command: Command): void;
-  /** The session is over, through no act of its caller. */
+  /** The server has ended the session. */
   ended(refusal: Refusal): void;
 }
 
-/** One caller's stay with the serving coordinator: a unary call, or streams and the participants that they attach. */
+/**
+ * Ties one caller to the serving coordinator, for one unary call or for as long as its stream or resumable session
+ * lasts. It holds the participants that the caller has attached, and detaches them when it closes.
+ */
 export class CallerSession implements Evictable {
   readonly coordinator: Coordinator;
   private readonly participants = new Set<Participant>();
@@ -42,7 +45,8 @@ export class CallerSession implements Evictable {
           const abort = command.action === "rollback" ? command.abort : undefined;
           this.output.command({ action, branchId, receipt, abort, participantId });
         },
-        // The stream is most likely dead, and if not, its client must find out. The protocol cannot be re-entered.
+        // The same participant has attached on another stream. This stream is most likely dead; if it is not, ending it
+        // tells its client. The eviction is deferred, because the protocol must not be re-entered.
         replaced: () => {
           queueMicrotask(() =>
             this.evict(new Refusal("UNAVAILABLE", "the participant has attached on another stream")),
@@ -60,7 +64,10 @@ export class CallerSession implements Evictable {
     });
   }
 
-  /** The attached participants that a request may have come from. Undefined if there is no telling. */
+  /**
+   * The attached participants that a request may have come from. Undefined if the request names none and this session
+   * has never asked to attach one, as in a unary call.
+   */
   senders(roster: Roster, resource: string, participantId: string): Participant[] | undefined {
     if (participantId !== "") {
       const participant = roster.find(resource, participantId);

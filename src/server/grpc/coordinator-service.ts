@@ -82,7 +82,7 @@ function streamCommands(
   for (const event of ["error", "cancelled"]) {
     call.once(event, () => {
       open = false;
-      // This can come from inside the protocol, which cannot be re-entered.
+      // Deferred, because `end` can emit this event from inside the protocol, which must not be re-entered.
       queueMicrotask(() => session.close());
     });
   }

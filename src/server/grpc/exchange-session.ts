@@ -110,7 +110,7 @@ export class ExchangeSession {
     this.deps.sessions.suspended(this);
   }
 
-  /** The client gave this try up, and has made another since. */
+  /** Whether this request to resume has arrived late: the client has given it up, and a later attempt has succeeded. */
   isStale({ attempt }: SessionRequest__Output): boolean {
     return attempt <= (this.resumable?.attempt ?? 0);
   }
@@ -119,7 +119,9 @@ export class ExchangeSession {
     return this.resumable?.link.canResume(received) === true && this.session.mayContinueAs(identity);
   }
 
-  /** The old stream may still look alive from here. */
+  /**
+   * Moves the session to a new stream. It closes the old one, since the server may not have noticed that it was cut.
+   */
   resume({ attempt, received }: SessionRequest__Output, identity: Identity, stream: Link): void {
     const { resumable } = this;
     if (!resumable) return;
@@ -179,7 +181,8 @@ export class ExchangeSession {
 
   private refuse(id: number, error: unknown): void {
     const { code, message } = callStatusOf(error);
-    // The client repeats its calls in a new session, which is what this one needs too.
+    // UNAVAILABLE ends the whole session. The client then opens a new one and repeats its unanswered calls, this one
+    // included.
     if (code === grpcStatus.UNAVAILABLE) this.end(this.deps.servingState.refusal ?? error);
     else this.reply(id, { failure: { code, message } });
   }

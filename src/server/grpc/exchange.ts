@@ -69,7 +69,8 @@ export class Exchange implements LinkListener {
       this.session = previous;
       return previous.resume(request, this.identity, this.link);
     }
-    // Now rather than after its grace: a late message of the old session must not undo what the new one does.
+    // The old session ends now, without a grace period. Otherwise a late message on it could undo what the new one
+    // does.
     previous?.end(new Refusal("UNAVAILABLE", "its client has started another session"));
     this.session.makeResumable();
   }

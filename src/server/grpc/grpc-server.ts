@@ -154,7 +154,7 @@ export class GrpcServer {
       try {
         if (isDeepStrictEqual(this.security.identify(proofs), identity)) return;
       } catch {
-        // Revoked: the next dial says so.
+        // The credentials were revoked. The stream ends below, and the client hears why when it reconnects.
       }
       unsubscribe();
       call.emit(

@@ -156,8 +156,9 @@ function outcomeResult(session: CallerSession, answer: Answer): Reply {
 }
 
 /**
- * A deposed owner's other answers stay true, but it would call its successor's transactions unknown. So before it says
- * that, it proves that the log is still its own.
+ * Before answering `unknown`, the server writes to the log to prove that it still owns it. A replaced owner has not
+ * seen its successor's transactions, and would wrongly call them unknown. Its other answers stay true, so they need no
+ * write.
  */
 function confirmOwnershipIfUnknown(
   { coordinator, identity }: CallerSession,

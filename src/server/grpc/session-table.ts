@@ -7,7 +7,7 @@ const ID_LENGTH = 26;
 
 interface Resumable {
   readonly callerName: string;
-  /** It must call `remove`. */
+  /** It must call `SessionTable.remove`. */
   close(): void;
 }
 
@@ -18,12 +18,12 @@ interface SessionObserver {
 }
 
 /**
- * The sessions that can be resumed, and the grace of those whose stream is cut. Sessions end when their coordinator stops
- * serving, so all of these are of the current epoch.
+ * The sessions that can be resumed. One whose stream is cut is kept for a grace period, and then closed. Sessions end
+ * when their coordinator stops serving, so all of these belong to the current epoch.
  */
 export class SessionTable<Session extends Resumable> {
   private readonly byId = new Map<string, Session>();
-  /** By caller, oldest first. */
+  /** The timers of the suspended sessions, by caller, oldest first. */
   private readonly graceTimers = new Map<string, Map<Session, Timer>>();
   private suspendedCount = 0;
 
@@ -33,14 +33,14 @@ export class SessionTable<Session extends Resumable> {
     private readonly observer: SessionObserver = {},
   ) {}
 
-  /** Gives its id. */
+  /** Returns the session's new id. */
   add(session: Session): string {
     const id = this.runtime.randomToken(ID_LENGTH);
     this.byId.set(id, session);
     return id;
   }
 
-  /** To another identity, a session does not exist. */
+  /** Finds only the caller's own sessions, so that nobody can take over another's. */
   find(id: string, identity: Identity): Session | undefined {
     const session = this.byId.get(id);
     return session?.callerName === identity.name ? session : undefined;

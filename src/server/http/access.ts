@@ -20,7 +20,8 @@ export function admitRequest(
   const proofs = proofsOf(request);
   let identity = STRANGER;
   try {
-    // The handshake lets probes and browsers in without a certificate, so with no credentials it is asked for here.
+    // The TLS handshake admits clients without a certificate, for the sake of probes and browsers. Without a
+    // credentials file `identify` accepts anyone, so the client certificate has to be required here.
     if (security.tls?.ca !== undefined && !security.requiresCredentials && !proofs.certificate) {
       throw new Refusal("PERMISSION_DENIED", "this server needs a client certificate");
     }
@@ -47,8 +48,9 @@ function proofsOf({ headers, socket }: IncomingMessage): Proofs {
 }
 
 /**
- * A hostile page can point its own name at this server, and so read it through a visitor's browser. Such a request
- * still carries that name, whereas a numeric address cannot be pointed elsewhere.
+ * Guards against DNS rebinding: a hostile page can point its own host name at this server, and then read it through a
+ * visitor's browser. Such a request still carries that name in its Host header. A numeric address is safe, because it
+ * cannot be rebound.
  */
 export function isOwnHost(hostHeader: string | undefined, ownNames: readonly string[], security: Security): boolean {
   const [, ipv6, name] = /^(?:\[([0-9a-f:.]+)\]|([\w.-]+?)\.?)(?::\d+)?$/.exec(hostHeader?.toLowerCase() ?? "") ?? [];

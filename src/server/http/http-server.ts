@@ -25,7 +25,10 @@ const NODE_HTTP_OPTIONS = {
   requireHostHeader: false,
 };
 const IDLE_MS = 30_000;
-/** Programs ask for these under whatever name their platform gives the server, and they hold no caller's text. */
+/**
+ * These paths skip the check of the Host header. Probes and scrapers use whatever name their platform gives the server,
+ * and these pages hold no text that a caller chose.
+ */
 const FOR_ANY_HOST = ["/healthz", "/readyz", "/metrics"];
 
 const HEADERS = {

@@ -67,6 +67,6 @@ function newestFinished({ now, protocol }: ProtocolSnapshot, recent: RecentTrans
     const outcome = abort ? "aborted" : "committed";
     newest.push({ id, label, outcome, tookMs: finishedAt - begunAt, agoMs: now - finishedAt });
   }
-  // A later epoch can answer otherwise, and the log has the last word.
+  // Leaves out any transaction for which the log now gives another outcome, as it can in a later epoch.
   return newest.filter(({ id, outcome }) => protocol.ledger.answer(id).outcome === outcome);
 }

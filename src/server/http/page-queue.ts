@@ -3,9 +3,9 @@ import type { Runtime, Timer } from "../../runtime";
 import type { Page } from "./page";
 
 const MAX_WAITING_PAGES = 64;
-/** The rest after a page, as a multiple of the time that it took. So pages get at most a quarter of the thread. */
-const REST_FACTOR = 3;
-const LONGEST_REST_MS = 1000;
+/** The pause after a page, as a multiple of the time that it took. So pages get at most a quarter of the thread. */
+const PAUSE_FACTOR = 3;
+const LONGEST_PAUSE_MS = 1000;
 
 interface Job {
   readonly page: Promise<Page>;
@@ -13,8 +13,8 @@ interface Job {
 }
 
 /**
- * Makes the costly pages one at a time, with a rest after each, so that no number of readers can hold up probes or
- * commits. Requests that wait for the same page share one, which is made after all of them arrived.
+ * Renders the costly pages one at a time, with a pause after each, so that no number of readers can hold up probes or
+ * commits. Requests that wait for the same page share one rendering, which starts after all of them arrived.
  */
 export class PageQueue {
   private readonly waiting = new Map<string, Job>();
@@ -52,10 +52,11 @@ export class PageQueue {
     const startedAt = runtime.now();
     this.waiting.delete(key);
     job.start();
-    // Not when the page is done, since it may wait for the log. By the next turn its computing is over.
+    // Measures up to the next turn of the event loop, by which the page's computing is over. Waiting for the page
+    // itself would also count the time that it waits for the log.
     this.timer = runtime.after(0, () => {
-      const restMs = Math.min(REST_FACTOR * (runtime.now() - startedAt), LONGEST_REST_MS);
-      this.timer = runtime.after(restMs, () => this.makeNext());
+      const pauseMs = Math.min(PAUSE_FACTOR * (runtime.now() - startedAt), LONGEST_PAUSE_MS);
+      this.timer = runtime.after(pauseMs, () => this.makeNext());
     });
   }
 }

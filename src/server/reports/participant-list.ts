@@ -9,7 +9,7 @@ export function listParticipants(
 ): ParticipantPage {
   const { roster } = snapshot.protocol;
   const remaining = [...(resource ? roster.of(resource).values() : roster)]
-    // No name holds a control character.
+    // A newline is a safe separator, because no name holds a control character.
     .map((participant) => ({ participant, sortKey: `${participant.resource}\n${participant.id}` }))
     .filter(({ sortKey }) => sortKey > (after ?? ""))
     .sort((a, b) => (a.sortKey < b.sortKey ? -1 : 1));

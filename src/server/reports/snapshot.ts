@@ -29,7 +29,10 @@ export function inspectIfLogIsOpen<Result>(
   return coordinator && !coordinator.isStopped ? inspectProtocol(coordinator, clock, action) : undefined;
 }
 
-/** The protocol at one instant, as an operator looks at it. It must not be kept across an `await`. */
+/**
+ * The protocol's state at one instant, for reports. It reads the live state and copies nothing, so it must not be kept
+ * across an `await`.
+ */
 export class ProtocolSnapshot {
   readonly now: number;
   private readonly wallClock: number;
@@ -71,12 +74,15 @@ export class ProtocolSnapshot {
     return false;
   }
 
-  /** One that a sweep has just found is not: that sweep is about to roll it back. */
+  /** A rollback that a sweep has just reported does not count as stuck, since that sweep is about to do it. */
   isRollbackStuck(owed: OwedRollback): boolean {
     return this.now - owed.owedSince >= SLOW_COMMIT_MS || owed.lastError !== "" || !this.isServed(owed);
   }
 
-  /** It may be holding locks, and has been for longer than is normal, or has met an obstacle. */
+  /**
+   * Whether the transaction needs a look: it has a heuristic outcome, may have held locks for longer than is normal, or
+   * has a commit that fails or that no participant can apply.
+   */
   isStuck({ id, state, branches, begunAt, preparedAt = this.now, decidedAt = this.now }: Transaction): boolean {
     if (this.protocol.ledger.heuristics.of(id)) return true;
     switch (state) {

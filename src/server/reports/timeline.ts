@@ -35,7 +35,10 @@ export function withTimeline(
   return { ...report, label, initiator, abortReason: abort?.reason ?? "", timeline };
 }
 
-/** The log has the last word. A later epoch can answer otherwise, as for a commit in which every branch only read. */
+/**
+ * Ignores a remembered transaction if the log now gives another outcome, since the log is the authority. That can
+ * happen in a later epoch, for example to a commit in which every branch was read-only and no decision was written.
+ */
 function findFinished(recent: RecentTransactions, { id, outcome }: TransactionReport): FinishedTransaction | undefined {
   const finished = recent.find(id);
   return outcome === (finished?.transaction.abort ? "aborted" : "committed") ? finished : undefined;
@@ -62,7 +65,7 @@ function phaseOneSteps(transaction: Transaction, branches: readonly Branch[]): S
   ];
 }
 
-/** A decision holds only these two times. */
+/** The decision in the log records only these two times. */
 function recoveredSteps({ begunAt, decidedAt }: Transaction): Step[] {
   return [
     [begunAt, "begun", "begun before a restart or failover; its registrations and votes are not in the log"],
@@ -70,14 +73,14 @@ function recoveredSteps({ begunAt, decidedAt }: Transaction): Step[] {
   ];
 }
 
-/** `transactionFinishedAt` is when the transaction finished, if it has. */
+/** `transactionFinishedAt` is undefined while the transaction is in progress. */
 function phaseTwoSteps(branch: Branch, transactionFinishedAt: number | undefined): Step[] {
   const { transaction, progress, vote, finishedAt, attempts, lastError } = branch;
   const action = transaction.abort ? "rollback" : "commit";
   if (progress === "heuristic") {
     return [[finishedAt, "heuristic", `reported that it had ended against the ${action}`, branch]];
   }
-  // A rollback that every participant has failed ends as done too, with its error.
+  // A rollback that failed on every participant is also marked "done", but keeps its error. It was not acknowledged.
   if (progress === "done" && !(transaction.abort && lastError !== "")) {
     const tries = attempts > 1 ? ` after ${attempts} attempts` : "";
     return [[finishedAt, "acknowledged", `acknowledged the ${action}${tries}`, branch]];

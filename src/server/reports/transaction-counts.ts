@@ -5,7 +5,7 @@ export interface TransactionCounts {
   /** Transactions with a prepared branch that has not been finished or abandoned, and the longest such wait. */
   readonly inDoubt: number;
   readonly oldestInDoubtMs: number;
-  /** Heuristic and unknown ones count only while they are in progress. */
+  /** Stuck transactions in progress. Those known only by a heuristic outcome or an unknown branch are not counted. */
   readonly stuck: number;
   readonly abandonedBranches: number;
   readonly owedRollbacks: number;

@@ -15,10 +15,16 @@ import { firstReportedAt, reportOn } from "./report";
 import type { ProtocolSnapshot } from "./snapshot";
 
 const DEFAULT_PAGE_SIZE = 100;
-/** With the report that crosses it, a page stays under the 4 MiB that gRPC clients accept. */
+/**
+ * A page ends with the first report that takes it over this size, and so stays under the 4 MiB that gRPC clients
+ * accept.
+ */
 const MAX_PAGE_BYTES = 1024 * 1024;
 
-/** Where a transaction stands in the list. It follows from the id alone, so a page can follow one that has finished. */
+/**
+ * A transaction's position in the list. It is computed from the id alone, so paging works even if the transaction named
+ * in `after` has finished in the meantime.
+ */
 type SortKey = Pick<TransactionId, "epochId" | "sequence"> & { readonly id: string };
 
 /** Reading an id means decrypting it, and an open console lists thousands of these every second. */

@@ -3,7 +3,10 @@ import type { Callers } from "../../shared-limit";
 import type { AccessRole } from "./identity";
 import type { Security } from "./security";
 
-/** The callers on file, kept up to date. A reload that takes a client away aborts what it had left undecided. */
+/**
+ * The names in the credentials file, kept up to date across reloads. A reload that removes a client aborts that
+ * client's undecided transactions.
+ */
 export function watchCallers(security: Security, servingState: ServingState): Callers {
   const namesOf = (role: AccessRole): Set<string> | undefined =>
     security.identities &&

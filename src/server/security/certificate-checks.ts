@@ -61,7 +61,7 @@ export function droppedNames(earlier: string, next: string): string[] {
   return old && own ? [...new Set(namesIn(old))].filter((name) => !covers(own, name)) : [];
 }
 
-/** By the rule that the SDK applies. */
+/** Whether the certificate is valid for this name, by the same check that the SDK makes when it dials. */
 function covers(certificate: X509Certificate, name: string): boolean {
   if (isIP(name) !== 0) return certificate.checkIP(name) !== undefined;
   return checkServerIdentity(name, certificate.toLegacyObject()) === undefined;

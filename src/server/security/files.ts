@@ -24,7 +24,10 @@ export interface ServerTls extends KeyPair {
   readonly minVersion: "TLSv1.2";
 }
 
-/** OpenSSL accepts a key of the wrong kind, and then fails every handshake. So this checks more. */
+/**
+ * Also checks that the key matches the certificate: OpenSSL accepts a key of the wrong kind, and then fails every
+ * handshake.
+ */
 export function readKeyPair(certFile: string, keyFile: string): KeyPair {
   const certificates = readSetting("certificate", certFile, parseCertificates);
   const key = readSetting("key", keyFile, parsePrivateKey);
@@ -41,7 +44,7 @@ export function readAuthorities(what: string, file: string): string {
   return joinPem(readSetting(what, file, parseCertificates));
 }
 
-/** Each once, in the order of the text. */
+/** The certificates in a PEM text, in order and without repeats. */
 export function certificatesIn(pem?: string): X509Certificate[] {
   const certificates = pem === undefined ? [] : parseCertificates(pem);
   return [...new Map(certificates.map(({ x509 }) => [x509.fingerprint256, x509])).values()];

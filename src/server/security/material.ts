@@ -33,8 +33,8 @@ export function loadMaterial(files: MaterialFiles): Material {
 }
 
 /**
- * The credentials and the client authorities each take effect by themselves, so that no other file can hold up a
- * revocation. The server's certificate revokes nobody, and changes only if every file is good.
+ * The credentials and the client authorities are each applied even if another file is bad, so that a bad file cannot
+ * delay a revocation. The server's own certificate revokes nobody, so it is replaced only if every file is good.
  */
 export function reloadMaterial(files: MaterialFiles, inUse: Material, ownHost: string | undefined): Reloaded {
   const problems: string[] = [];

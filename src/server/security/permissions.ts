@@ -35,8 +35,8 @@ export function isOpenToEveryone(path: string): boolean {
 }
 
 /**
- * The one check of every RPC and HTTP request, and of every operation on an Exchange stream under the path of its unary twin.
- * `resource` is the resource that the caller claims to serve.
+ * The one permission check for every RPC and HTTP request. An operation on an Exchange stream is checked under the path
+ * of the equivalent unary RPC. `resource` is the resource that the caller claims to serve.
  */
 export function authorize(identity: Identity, path: string, resource?: string): void {
   const allowed = allowedFor(path);

@@ -16,14 +16,17 @@ export interface SecurityOptions extends MaterialFiles {
   readonly insecure?: boolean;
 }
 
-/** The server's other options that are read here: its own host name must stay in a renewed certificate. */
+/**
+ * The server's other options that `Security` reads. The addresses give the host name that a renewed certificate must
+ * still cover.
+ */
 interface AddressAndLoggerOptions {
   readonly listen?: string;
   readonly advertise?: string;
   readonly logger?: Logger;
 }
 
-/** What a caller has shown. */
+/** The credentials that a caller has presented. */
 export interface Proofs {
   readonly token?: string;
   /** Only a certificate that TLS has verified. */
@@ -92,7 +95,10 @@ export class Security {
     );
   }
 
-  /** A token counts before a certificate. Throws UNAUTHENTICATED if the proof is missing or not on file. */
+  /**
+   * If a token is given, the certificate is ignored. Throws UNAUTHENTICATED if the proof is missing or not in the
+   * credentials file.
+   */
   identify({ token, certificate }: Proofs): Identity {
     const credentials = this.material.credentials?.entries;
     if (!credentials) return ANYONE;
@@ -115,8 +121,9 @@ export class Security {
   }
 
   /**
-   * Reads the files again. If any is bad or would make things worse, this throws with the reasons, but only after it
-   * has put into use what may revoke somebody: see `reloadMaterial`. The error's `isPartial` says if it did.
+   * Reads the files again. If one is bad or would make things worse, this throws with the reasons. Good credentials and
+   * client authorities are applied first all the same (see `reloadMaterial`), and the error's `isPartial` says whether
+   * any were.
    */
   reload(): void {
     const { listen, advertise = listen, logger } = this.options;
@@ -138,7 +145,10 @@ export class Security {
     return () => this.reloadListeners.delete(listener);
   }
 
-  /** Not a refusal: the clock may be wrong, some callers do not verify, and a running server can be sent a reload. */
+  /**
+   * Only logs, and does not stop the server: the clock may be wrong, some clients do not verify certificates, and a
+   * reload can fix the files while it runs.
+   */
   private warnOfUnusableCertificates(): void {
     const { tls } = this;
     const { logger, tlsCertFile, tlsClientCaFile } = this.options;

@@ -6,9 +6,9 @@ import { Stage } from "../../protocol/stage";
 import { caller } from "../../support/caller";
 import { inProcess, unanim } from "../../support/coordinator";
 
-const sceneOf = (stage) =>
+const snapshotOf = (stage) =>
   new ProtocolSnapshot(stage.protocol, { now: () => stage.now, wallClock: () => stage.wallClockOffset + stage.now });
-const list = (stage, query = {}) => listTransactions(sceneOf(stage), query);
+const list = (stage, query = {}) => listTransactions(snapshotOf(stage), query);
 const idsIn = (page) => page.transactions.map(({ id }) => id);
 
 test("filters by state, resource, age and label", () => {
@@ -37,7 +37,7 @@ test("a commit is stuck after 5 s, and an undecided transaction that holds work 
   stage.begin();
   const stuckAt = (now) => idsIn(list(Object.assign(stage, { now }), { onlyStuck: true }));
   expect([4999, 5000, 10_000].map(stuckAt)).toEqual([[], [committing], [committing, holding]]);
-  expect(countTransactions(sceneOf(stage))).toMatchObject({ stuck: 2, inDoubt: 2, oldestInDoubtMs: 10_000 });
+  expect(countTransactions(snapshotOf(stage))).toMatchObject({ stuck: 2, inDoubt: 2, oldestInDoubtMs: 10_000 });
   expect(list(stage).transactions[1].diagnosis).toBe(
     "Not decided: its initiator has not asked for the commit. It aborts by itself in 20 s.",
   );
@@ -90,8 +90,8 @@ test("a page of large transactions is cut to fit one message", () => {
 test("participants are paged", () => {
   const stage = new Stage();
   for (let i = 0; i < 1500; i++) stage.attach(`p${i}`, `r${i % 7}`);
-  const first = listParticipants(sceneOf(stage), {});
-  const second = listParticipants(sceneOf(stage), { after: first.next });
+  const first = listParticipants(snapshotOf(stage), {});
+  const second = listParticipants(snapshotOf(stage), { after: first.next });
   expect([first.participants.length, second.participants.length, second.next]).toEqual([1000, 500, ""]);
   expect(new Set([...first.participants, ...second.participants].map(({ id }) => id)).size).toBe(1500);
 });

@@ -64,7 +64,8 @@ export function checkNotCutShort(inUse: Uint8Array, next: Uint8Array): void {
   const [last, earlierLines] = [textOf(fields), linesOf(inUse)];
   const earlier = earlierLines.map((line) => textOf(splitFields(line)));
   if (last === "" || earlier.includes(last)) return;
-  // From a writer that never ends its last line, a shorter list of resources is a plain revocation.
+  // If the file in use has no final line end either, a missing one is no sign of a half-written file. A shorter list of
+  // resources then counts as a deliberate revocation.
   const mayNarrow = fields.length > 3 && earlierLines.at(-1) !== "";
   if (earlier.some((line) => line.startsWith(last) && !(mayNarrow && line.startsWith(`${last} `)))) {
     throw new Error(`line ${lines.length}: it looks half-written; if the line is whole, put a line end after it`);

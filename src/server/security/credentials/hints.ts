@@ -2,7 +2,7 @@ import type { Credentials } from "./credentials-file";
 import { isPlaceholderToken } from "./placeholders";
 import { certificateProof, tokenProof } from "./proofs";
 
-/** Strangers reach these patterns, so they are tried only on a short text. */
+/** Unauthenticated callers choose the text that these patterns run on, so its length is limited. */
 const LONGEST_EXAMINED = 256;
 
 /** What is probably wrong with a token that is not on file, to follow the refusal. It never repeats the token. */

@@ -1,4 +1,4 @@
-/** What shells, Compose, Helm, Jinja, ERB and CI systems replace. These are told even in the middle of a text. */
+/** Templates that shells, Compose, Helm, Jinja, ERB and CI systems expand. These count even in the middle of a text. */
 const TEMPLATE = [
   /\$\{[A-Za-z_][\w.]{2,}(?:[-:][^}]*)?\}/,
   /\$\([A-Za-z_<./][\w./-]{2,}(?: [^)]*)?\)/,

@@ -10,7 +10,10 @@ export function tokenProof(token: string): string {
   return `sha256:${createHash("sha256").update(token).digest("hex")}`;
 }
 
-/** `echo` and editors add a line end to what is hashed. No token has one, so such a hash can mean only this token. */
+/**
+ * The hashes under which a token may be on file. People hash a token with the line end that `echo` or an editor adds.
+ * That is safe to accept, because no token holds a line end.
+ */
 export function* tokenProofs(token: string): Generator<string> {
   for (const lineEnd of ["", "\n", "\r\n"]) yield tokenProof(token + lineEnd);
 }
