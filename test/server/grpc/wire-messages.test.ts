@@ -47,14 +47,14 @@ async function startServer() {
     const stream = {
       results: [] as Result__Output[],
       sent: [] as Operation[],
-      ending: undefined as CallStatus | undefined,
+      callStatus: undefined as CallStatus | undefined,
     };
     const exchange = new Exchange(
       { servingState, limits, runtime, sessions, status: () => describeServer(servingState, "server") },
       ANYONE,
       {
         send: (message) => stream.results.push(...responseDeserialize(message).results) >= 0,
-        close: (ending) => (stream.ending = ending),
+        close: (callStatus) => (stream.callStatus = callStatus),
       },
     );
     const encode = (operations: Operation[]) =>
@@ -144,7 +144,7 @@ test("any sequence of messages gets answers or clear errors, and harms neither t
       const current = [join(0), join(1)];
 
       for (const { stream: index, operations, damage, thenWaitMs } of steps) {
-        if (current[index].ending) current[index] = join(index);
+        if (current[index].callStatus) current[index] = join(index);
         const stream = current[index];
         let message = stream.encode(withIds(operations));
         if (damage) {
@@ -157,23 +157,23 @@ test("any sequence of messages gets answers or clear errors, and harms neither t
       }
       await world.runFor(10_000);
 
-      for (const { ending, results, sent, isGarbled } of streams) {
-        const errors = [ending, ...results.map(({ failure }) => failure)].filter((error) => !!error);
+      for (const { callStatus, results, sent, isGarbled } of streams) {
+        const errors = [callStatus, ...results.map(({ failure }) => failure)].filter((error) => !!error);
         const unclear = errors.filter(
           ({ code, message }) =>
             !(CLEAR_CODES.includes(code) || /attached on another stream/.test(message)) ||
             !/^\P{Cc}{10,400}$/u.test(message),
         );
         expect(unclear).toEqual([]);
-        if (!ending && !isGarbled)
+        if (!callStatus && !isGarbled)
           expect(results.map(({ id }) => id).sort((a, b) => a - b)).toEqual(sent.map((_, i) => i + 1));
-        if (ending) seen.add(`ended ${status[ending.code]}`);
+        if (callStatus) seen.add(`ended ${status[callStatus.code]}`);
       }
       for (const { failure, outcome } of current.flatMap(({ results }) => results)) {
         if (failure) seen.add(status[failure.code]);
         if (outcome) seen.add(outcome.pendingBranches.length > 0 ? "delivering" : outcome.outcome);
       }
-      expect(bystander.ending).toBeUndefined();
+      expect(bystander.callStatus).toBeUndefined();
       const answer = (await open()).run((protocol) => protocol.outcome(idOf(1)));
       expect(answer).toMatchObject({ outcome: "committed", pendingBranches: [{ resource: "ledger" }] });
     }),
