@@ -1,10 +1,10 @@
-import { Command, Option } from "commander";
+import { Command } from "commander";
 import { inspectLog } from "../../log/inspection";
 import { moveLog } from "../../log/maintenance/copy-to-postgres";
 import { openPostgresStore } from "../../log/postgres/open";
 import { DEFAULT_LOG_NAME, PostgresPlace } from "../../log/postgres/place";
 import { withSqliteStore } from "../../log/sqlite/sqlite-store";
-import { address, DEFAULT_DATA_DIRECTORY, durableWithoutFsyncFlag, flag, withExamples } from "../input/flags";
+import { address, DEFAULT_DATA_DIRECTORY, durableWithoutFsyncFlag, flag, jsonFlag, withExamples } from "../input/flags";
 import { print } from "../output";
 
 interface CopyFlags {
@@ -24,7 +24,7 @@ export function logCopyCommand(): Command {
     .addOption(flag("--log-name <name>", "its name there").default(DEFAULT_LOG_NAME))
     .addOption(durableWithoutFsyncFlag())
     .addOption(flag("--moved-to <url>", "where a server on the old directory should send callers").argParser(address))
-    .addOption(new Option("--json", "print JSON"))
+    .addOption(jsonFlag())
     .action(copy);
   return withExamples(command, "unanim log copy --data /var/lib/unanim --log-url postgres://unanim@db/unanim");
 }

@@ -1,9 +1,9 @@
-import { Command, Option } from "commander";
+import { Command, type Option } from "commander";
 import { readKeyFile } from "../../log/key-file";
 import { type LogLocation, openLogAt } from "../../log/location";
 import type { LogStore } from "../../log/store";
 import { CommandFailure } from "../failure";
-import { DEFAULT_DATA_DIRECTORY, flag } from "../input/flags";
+import { DEFAULT_DATA_DIRECTORY, flag, jsonFlag } from "../input/flags";
 
 export interface LogFlags extends LogLocation {
   readonly data: string;
@@ -17,7 +17,7 @@ export function logCommand(name: string): Command {
     .addOption(flag("--data <dir>", "the directory of the log").default(DEFAULT_DATA_DIRECTORY))
     .addOption(flag("--log-url <url>", "or else the PostgreSQL database that holds it"))
     .addOption(flag("--log-name <name>", "and its name there"))
-    .addOption(new Option("--json", "print JSON"))
+    .addOption(jsonFlag())
     .hook("preAction", chooseLocation);
 }
 

@@ -1,6 +1,6 @@
-import { Command, Option } from "commander";
+import { Command } from "commander";
 import { pruneArchive } from "../../log/index";
-import { flag, withExamples } from "../input/flags";
+import { flag, jsonFlag, withExamples } from "../input/flags";
 import { print } from "../output";
 import { forDirectoriesOnly } from "./directories-only";
 
@@ -9,7 +9,7 @@ export function logPruneCommand(): Command {
     .description("remove the archive segments that are older than a backup; the server may be running")
     .argument("<backup>", "the oldest backup that must still roll forward")
     .addOption(flag("--archive-dir <dir>", "the archive").makeOptionMandatory())
-    .addOption(new Option("--json", "print JSON"))
+    .addOption(jsonFlag())
     .action(async (backup: string, flags: { archiveDir: string; json?: boolean }) => {
       const report = await pruneArchive({ archiveDirectory: flags.archiveDir, backup });
       const { removedSegments, removedBytes, keptSegments } = report;

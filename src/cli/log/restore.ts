@@ -2,7 +2,7 @@ import { statSync } from "node:fs";
 import { Command, Option } from "commander";
 import { restoreLog, type RestoreReport } from "../../log/index";
 import { CommandFailure } from "../failure";
-import { flag, positiveNumber, withExamples } from "../input/flags";
+import { flag, jsonFlag, positiveNumber, withExamples } from "../input/flags";
 import { print } from "../output";
 import { addDialFlags, type DialFlags } from "../remote/dial-flags";
 import { forDirectoriesOnly } from "./directories-only";
@@ -38,7 +38,7 @@ export function restoreCommand(): Command {
     .addOption(
       new Option("--successor-lost", "confirm that the copy which took over from a retired one is lost for good"),
     )
-    .addOption(new Option("--json", "print JSON"))
+    .addOption(jsonFlag())
     .action(async (backup: string, flags: RestoreFlags) => {
       const { data: directory, rollForward: archiveDirectory, archiveComplete: archiveIsComplete } = flags;
       if (archiveIsComplete && archiveDirectory === undefined) {
