@@ -13,7 +13,7 @@ import { type Callers, SharedLimit } from "../shared-limit";
 import { toError } from "../text";
 import { DECISION_TYPE, type DecisionListener, DecisionRecord, decodeDecision } from "./decision-record";
 
-/** What is still being delivered after this is left to recovery. */
+/** How long a drain waits for outcomes to be delivered. Recovery delivers the rest. */
 const DELIVERY_GRACE_MS = 250;
 
 export interface CoordinatorObserver extends Observer {
@@ -37,7 +37,7 @@ export class Coordinator {
   private readonly ticker: Timer;
   private readonly failureListeners: ((error: Error) => void)[] = [];
   private readonly waitingCalls: SharedLimit;
-  /** Apart from the clients' calls, so that overload cannot lock an operator out. */
+  /** Counted apart from the clients' calls, so that overload cannot lock an operator out. */
   private readonly waitingRepairs: SharedLimit;
   /** The bytes of the decisions that are not on disk yet, by initiator. */
   private readonly backlog: SharedLimit;
@@ -54,7 +54,10 @@ export class Coordinator {
     onError: (error) => this.fail(error),
   };
 
-  /** `openLog` must open the log with the given record types and, if it is to serve, a `keyed` epoch. The coordinator then owns it. */
+  /**
+   * `openLog` must open the log with the given record types and, if it is to serve, a `keyed` epoch. The coordinator
+   * then owns the log.
+   */
   static async open(
     openLog: (types: RecordTypes) => Promise<OwnedLog>,
     settings: CoordinatorSettings,
@@ -143,7 +146,8 @@ export class Coordinator {
   /** `run` for a call that starts a transaction, which overload refuses and a drain holds back. */
   admit<Result>(callerName: string, action: (protocol: Protocol) => Result): Result | Promise<Result> {
     const { limits } = this.settings;
-    // Decisions are never refused, so one caller's can pass the limit. That must not shut out those who have few.
+    // A decision is never refused, so one caller's decisions can take the backlog past the limit. Callers that are
+    // still under their reserve are admitted all the same.
     if (this.log.pendingBytes > limits.maxLogBacklogBytes && !this.backlog.isUnderReserve(callerName)) {
       throw exhausted(limits, "maxLogBacklogBytes");
     }

@@ -7,7 +7,7 @@ import { RewindWatch } from "./rewind-watch";
 const RENEWALS_PER_LEASE = 4;
 const LONGEST_POLL_MS = 100;
 
-export interface ElectionDependencies extends Omit<LeadershipDependencies, "rewinds" | "warnings"> {
+interface ElectionDependencies extends Omit<LeadershipDependencies, "rewinds" | "warnings"> {
   readonly lease: Lease;
 }
 
@@ -21,7 +21,7 @@ export class Election {
   private closing: Promise<unknown> = Promise.resolve();
   private endPause = (): void => undefined;
   private stopping = false;
-  private standBackUntil = -Infinity;
+  private holdOffUntil = -Infinity;
   private readonly warnings: RepeatingWarnings;
   private hasWarned = false;
   private loggedReason: string | undefined;
@@ -49,7 +49,7 @@ export class Election {
     this.endPause();
     await this.running;
     const led = this.leadership !== undefined;
-    this.endTerm();
+    this.endLeadership();
     this.deps.servingState.vacate("standby", "the server is shutting down");
     await this.closing;
     if (led) await this.deps.lease.release().catch((error) => this.report(error));
@@ -74,22 +74,22 @@ export class Election {
       this.observed = null;
       this.deps.servingState.vacate("standby", "this server cannot reach the log's database");
       // If the leader was cut off too, it gets the first chance: it has transactions open, and knows the log best.
-      this.standBack();
+      this.holdOff();
     }
   }
 
   private async lead(leadership: Leadership): Promise<void> {
     const { lease, servingState, settings } = this.deps;
     if (leadership.hasGivenUp) {
-      this.endTerm();
+      this.endLeadership();
       servingState.vacate("standby", "this server could not open the log");
       await lease.release();
-      return this.standBack();
+      return this.holdOff();
     }
     const askedAt = settings.runtime.now();
     if (await lease.renew(leadership.notice)) return leadership.extendTo(askedAt + lease.durationMs);
     settings.logger.warn("lost the lease");
-    this.endTerm();
+    this.endLeadership();
     servingState.vacate("standby", "this server has lost the lease");
     await this.follow();
   }
@@ -101,7 +101,7 @@ export class Election {
     this.redirect(state);
     const askedAt = settings.runtime.now();
     const available = state.standing === "free" || state.standing === "mine";
-    if (!available || askedAt < this.standBackUntil || this.stopping || !(await lease.acquire())) return;
+    if (!available || askedAt < this.holdOffUntil || this.stopping || !(await lease.acquire())) return;
     settings.logger.info({ previousLeader: state.url }, "took the lease");
     this.observed = null;
     this.loggedReason = undefined;
@@ -112,7 +112,10 @@ export class Election {
     );
   }
 
-  /** Nobody is sent to a leader that is overdue: if it is frozen, they would wait there past the takeover. */
+  /**
+   * Tells callers where the leader is, unless it is overdue with its renewal. It may be frozen then, and they would
+   * still be waiting there after another server has taken over.
+   */
   private redirect({ standing, url }: LeaseState): void {
     const { servingState, settings } = this.deps;
     const held = standing === "held";
@@ -127,14 +130,15 @@ export class Election {
     servingState.vacate("standby", reason, leader);
   }
 
-  private endTerm(): void {
+  private endLeadership(): void {
     if (this.leadership) this.closing = Promise.all([this.closing, this.leadership.end()]);
     this.leadership = undefined;
   }
 
-  private standBack(): void {
+  /** Does not try for the lease for half of its duration, which gives the other servers the first chance. */
+  private holdOff(): void {
     const { lease, settings } = this.deps;
-    this.standBackUntil = settings.runtime.now() + lease.durationMs / 2;
+    this.holdOffUntil = settings.runtime.now() + lease.durationMs / 2;
   }
 
   private report(error: unknown): void {

@@ -22,18 +22,22 @@ export interface LeadershipDependencies {
   /** Called for a fault that another try cannot mend, such as a damaged log. It should stop the server. */
   readonly fail: (error: Error) => void;
   readonly rewinds: RewindWatch;
-  /** Outlives the term, since the same fault may end one term after another. */
+  /** Shared by successive leaderships, since the same fault may end one after another. */
   readonly warnings: RepeatingWarnings;
 }
 
-/** One unbroken hold on the lease. It opens the log, opens it again after a failed write, and serves while it is sure. */
+/**
+ * One unbroken hold on the lease. It opens the log, opens it again after a failed write, and serves only while it is
+ * sure that the lease has not run out.
+ */
 export class Leadership {
   /** Resolves when the latest attempt to open the log has ended, either way. */
   opened: Promise<void>;
   /** The log could not be opened, so another server should have a try. */
   hasGivenUp = false;
   private coordinator: Coordinator | undefined;
-  private doubt: Timer | undefined;
+  /** Fires when the lease may have run out. Undefined from then until the next renewal. */
+  private expiryTimer: Timer | undefined;
   private reopenOnRenewal = false;
   private ended = false;
 
@@ -46,37 +50,40 @@ export class Leadership {
   }
 
   get isSure(): boolean {
-    return this.doubt !== undefined;
+    return this.expiryTimer !== undefined;
   }
 
   get notice(): Notice | undefined {
     return this.coordinator && noticeOf(this.coordinator.log);
   }
 
-  /** The time must be counted from before the lease was asked for, so that this side runs out first. */
+  /**
+   * `sureUntil` must be counted from before the lease was asked for. The database starts counting later, so this server
+   * stops serving before another can take the lease.
+   */
   extendTo(sureUntil: number): void {
     const { runtime } = this.deps.settings;
     if (sureUntil <= runtime.now()) return;
     const wasSure = this.isSure;
-    this.doubt?.cancel();
-    this.doubt = runtime.after(sureUntil - runtime.now(), () => {
-      this.doubt = undefined;
+    this.expiryTimer?.cancel();
+    this.expiryTimer = runtime.after(sureUntil - runtime.now(), () => {
+      this.expiryTimer = undefined;
       this.deps.warnings.log("warn", {}, "the lease was not renewed in time");
-      this.fillSeat();
+      this.updateServingState();
     });
-    if (!wasSure) this.fillSeat();
+    if (!wasSure) this.updateServingState();
     if (this.reopenOnRenewal) this.opened = this.opened.then(() => this.open());
     this.reopenOnRenewal = false;
   }
 
-  /** Stops answering at once, and resolves when the log is closed. Emptying the seat is left to the caller. */
+  /** Stops answering at once, and resolves when the log is closed. The caller updates the `ServingState`. */
   async end(): Promise<void> {
     this.ended = true;
-    this.doubt?.cancel();
+    this.expiryTimer?.cancel();
     await Promise.all([this.closeLog(), this.opened]);
   }
 
-  private fillSeat(): void {
+  private updateServingState(): void {
     const { coordinator, deps } = this;
     if (!coordinator) return;
     if (this.isSure) deps.servingState.serve(coordinator);
@@ -91,10 +98,10 @@ export class Leadership {
       this.coordinator = coordinator;
       if (this.ended) return await this.closeLog();
       coordinator.onFailure((error) => this.onFailure(error));
-      this.fillSeat();
+      this.updateServingState();
     } catch (error) {
       this.hasGivenUp = true;
-      if (isPassing(error)) warnings.log("warn", { problem: messageOf(error) }, "cannot open the log");
+      if (isTransient(error)) warnings.log("warn", { problem: messageOf(error) }, "cannot open the log");
       else this.deps.fail(toError(error));
     }
   }
@@ -123,9 +130,10 @@ export class Leadership {
 
   private onFailure(error: Error): void {
     this.opened = this.closeLog();
-    if (!isPassing(error)) return this.deps.fail(error);
+    if (!isTransient(error)) return this.deps.fail(error);
     this.deps.warnings.log("warn", { problem: messageOf(error) }, "a write to the log failed");
-    // Not at once: if another server has the lease by now, a new epoch would only fence it.
+    // Reopen only after the next renewal. If another server has the lease by now, a new epoch from this one would fence
+    // the rightful leader.
     this.reopenOnRenewal = true;
   }
 
@@ -139,6 +147,6 @@ export class Leadership {
   }
 }
 
-function isPassing(error: unknown): boolean {
+function isTransient(error: unknown): boolean {
   return isLogError(error, "io") || isLogError(error, "fenced");
 }

@@ -23,7 +23,7 @@ export class RewindWatch {
     if (notice.identity !== furthest?.identity || notice.sequence > furthest.sequence) this.furthest = notice;
   }
 
-  /** The log has been checked, or marked, and is the truth from now on. */
+  /** Forgets what was seen before: the log has been checked against that, and marked incomplete if it fell short. */
   accept(notice: Notice): void {
     this.furthest = notice;
   }

@@ -3,7 +3,7 @@ import type { ServerRole } from "../server-role";
 import type { Coordinator } from "./coordinator";
 
 export interface Evictable {
-  /** The server no longer answers for transactions, so whatever this holds or awaits is void. */
+  /** The server no longer answers for transactions, so this must end its stream or its waiting call. */
   evict(refusal: Refusal): void;
 }
 
@@ -59,7 +59,7 @@ export class ServingState {
     this.refuse(reason, movedTo);
   }
 
-  /** Throws unless serving. The occupant is evicted when that ends. */
+  /** Throws unless serving. `evictable.evict` is called when the server stops serving. */
   enter(evictable: Evictable): Coordinator {
     const coordinator = this.serving();
     this.evictables.add(evictable);

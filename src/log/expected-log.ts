@@ -16,7 +16,7 @@ export function parseLogId(text: string): string {
   );
 }
 
-export function missingLog(location: string, expected: string): LogError {
+function missingLog(location: string, expected: string): LogError {
   return new LogError(
     "no-log",
     `There is no log in ${location}, and --expect-log names the log ${expected}, so none was created. Check the ` +

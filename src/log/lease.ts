@@ -1,5 +1,5 @@
-// A lease says which of the servers that share a log should try to own it. It serves progress only: a server that is
-// wrong about its lease is fenced by the log itself.
+// A lease says which of the servers that share a log should try to own it. Safety does not rest on it: if a
+// server wrongly believes that it holds the lease, the log itself refuses its writes once another has begun an epoch.
 import type { Head } from "./format/head";
 
 /** What the log's owner tells those who watch the lease. Its head is one that has been flushed. */

@@ -32,7 +32,10 @@ export class OwnedLog {
   private completedCount = 0;
   private liveCount: number;
   private closed: Promise<void> | null = null;
-  /** Where the log stood when it first refused a store or a release. No flush may vouch for anything from there on. */
+  /**
+   * The next position at the time when a store or a release was first refused. A flush that reaches this far must
+   * reject, or its caller would believe that the refused change is on disk.
+   */
   private refusedFrom: number | undefined;
 
   /**
@@ -182,7 +185,7 @@ export class OwnedLog {
     return this.deps.notes.values;
   }
 
-  /** Unforced, like a release. The bytes are read when the batch is sealed, not now. */
+  /** Forces no write, like a release. The bytes are read when the batch is sealed, not now. */
   setNote(key: string, bytes: Uint8Array): void {
     if (this.refusal()) return;
     this.deps.notes.set(key, bytes);
@@ -247,7 +250,10 @@ export class OwnedLog {
     return this.deps.store.openView();
   }
 
-  /** A view with all earlier changes, and with no record that a sink lacks and a standby might yet abort. */
+  /**
+   * Gives `use` a view with all earlier changes. The store can be a batch ahead of the sinks, so this also waits until
+   * they have every record in the view. Otherwise a backup could hold a decision that a promoted standby aborts.
+   */
   async withFlushedView<T>(signal: AbortSignal | undefined, use: (view: StoreView) => Promise<T>): Promise<T> {
     await unlessCancelled(signal, this.flush());
     return withView(this.deps.store, async (view) => {
@@ -265,7 +271,7 @@ export class OwnedLog {
     return this.copyState;
   }
 
-  /** Forced, and atomic with whatever else is changed in the same synchronous run of code. */
+  /** Forces a write. All changes made before the caller next yields go in the same atomic batch. */
   setCopy(copy: CopyState): Promise<void> {
     if (!this.refusal()) this.copyState = copy;
     return this.forceRound({ copy, writeEvenIfEmpty: true });

@@ -1,7 +1,7 @@
-// The one seam for "this batch must also reach X before onDisk". The archive and a standby are both sinks.
+// A sink is a place that each batch must also reach before its records get `onDisk`: the archive, or a standby.
 //
 // A sink gets, in order and one at a time, every batch whose write to the store ends after the sink was added. So to
-// bring another copy level: add the sink, then take a snapshot, and skip the batches that the snapshot already has.
+// catch another copy up: add the sink, then take a snapshot, and skip the batches that the snapshot already has.
 import type { LogError } from "./errors";
 import type { Batch } from "./format/batch";
 

@@ -48,14 +48,15 @@ async function isActive(deps: ReplicationDependencies, store: LogStore, state: S
   if (copy.kind === "standby" || copy.kind === "retired") return false;
   requireServable(store, state);
   if (standbyOf === undefined) return true;
-  // A standby that took over is restarted with the flags it had, and a primary that needs its standby is fenced by it.
+  // An active copy with --standby-of is a mistake, except in two cases. A standby that took over restarts with its old
+  // flags. And a primary that needs its standby is harmless, since it cannot serve without that standby.
   const { tookOverAt, standbyId } = detailsOf(copy);
   if (tookOverAt !== url && standbyId === undefined) {
     const advice = "Leave out --standby-of to serve it, or give the standby an empty directory.";
     throw new LogError("exists", `${store.location} holds an active log, which a standby would replace. ${advice}`);
   }
   const other = standbyId === undefined ? await deps.askStatus?.(standbyOf) : undefined;
-  // A former primary that still counts on this server is about to notice the takeover.
+  // A former primary that still names this server as its standby is no rival: it is about to notice the takeover.
   if (other?.serving && other.logId === decodeHead(state.head).identity && other.replication?.peer !== url) {
     const advice = "Two active servers give two answers. To follow it, keep this directory and give an empty one.";
     throw new LogError(

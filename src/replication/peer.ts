@@ -19,7 +19,7 @@ export interface PeerListener<Incoming> {
   /** If this throws, the connection ends with that error. */
   message(message: Incoming): void;
   /** Called once, whichever side ended it. */
-  ended(ending: CallStatus): void;
+  ended(status: CallStatus): void;
 }
 
 export type Dial = (url: string, listener: LinkListener) => Link;
@@ -27,7 +27,7 @@ export type PrimaryPeer = Peer<PrimaryMessage__Output, StandbyMessage>;
 export type StandbyPeer = Peer<StandbyMessage__Output, PrimaryMessage>;
 
 /** The other end of a replication stream: its messages decoded, and its silence noticed. */
-export class Peer<Incoming, Outgoing> implements LinkListener {
+class Peer<Incoming, Outgoing> implements LinkListener {
   heartbeat = (): Outgoing => ({}) as Outgoing;
   private link: Link | undefined;
   private timer: Timer | undefined;
@@ -72,9 +72,9 @@ export class Peer<Incoming, Outgoing> implements LinkListener {
   }
 
   close(cause: unknown): void {
-    const ending = callStatusOf(cause);
-    this.link?.close(ending);
-    this.closed(ending);
+    const status = callStatusOf(cause);
+    this.link?.close(status);
+    this.closed(status);
   }
 
   message(bytes: Buffer): void {
@@ -89,11 +89,11 @@ export class Peer<Incoming, Outgoing> implements LinkListener {
 
   drain(): void {}
 
-  closed(ending: CallStatus): void {
+  closed(status: CallStatus): void {
     if (!this.link) return;
     this.link = undefined;
     this.timer?.cancel();
-    this.listener.ended(ending);
+    this.listener.ended(status);
   }
 
   private read(bytes: Buffer): Incoming {

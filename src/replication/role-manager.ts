@@ -16,7 +16,7 @@ import { checkGreeting, replicationRefusal, type StandbyMessage__Output, type To
 export const DEFAULT_MIGRATION_DRAIN_MS = 5000;
 const CONFIRMATION_MS = 10_000;
 
-export interface Promoted {
+interface Promoted {
   readonly promoted: boolean;
   readonly url: string;
   readonly epoch: number;
@@ -126,7 +126,8 @@ export class RoleManager {
       return;
     }
     role.giveWay(notice);
-    // The successor aborts what it never got. So whoever waits for such a batch, a backup above all, must fail first.
+    // Reopen first, which fails everyone who waits for a batch that the successor never got. The successor aborts those
+    // decisions, but `retire` would report them as durable, and a backup that was waiting would keep them.
     await this.orFail(this.reopen());
     await this.orFail(
       this.requirePrimary()

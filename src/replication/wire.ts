@@ -27,8 +27,8 @@ export function replicationRefusal(reason: string): Refusal {
   return new Refusal("FAILED_PRECONDITION", reason);
 }
 
-export function hasCode(ending: CallStatus, code: RefusalCode): boolean {
-  return ending.code === callStatusOf(new Refusal(code, "")).code;
+export function hasCode(status: CallStatus, code: RefusalCode): boolean {
+  return status.code === callStatusOf(new Refusal(code, "")).code;
 }
 
 /** Checks the first message of the other side. Its URL will be given to clients. */

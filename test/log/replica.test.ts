@@ -17,7 +17,7 @@ async function snapshotOf(log) {
   return { head: view.head, pages };
 }
 
-/** A log with one record, a level replica, and the batches written since. */
+/** A log with one record, a replica that has caught up, and the batches written since. */
 async function pair(options = {}) {
   const primary = await openLog(new MemoryDisk().open(), options);
   const first = primary.store("first");

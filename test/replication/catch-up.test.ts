@@ -15,7 +15,7 @@ import {
   resetWire,
   statusOf,
   untilAlone,
-  untilLevel,
+  untilCaughtUp,
   untilStatus,
 } from "./pair";
 
@@ -51,7 +51,7 @@ function holdAt(wire, step) {
 }
 
 test.each(["primary", "standby"])(
-  "the %s crashes at each step, and the pair still comes level",
+  "the %s crashes at each step, and the standby still catches up",
   async (victim) => {
     const pair = await plannedPair();
     const { primary, standby, wire } = pair;
@@ -78,7 +78,7 @@ test.each(["primary", "standby"])(
     }
 
     resetWire(wire);
-    await untilLevel(primary, standby);
+    await untilCaughtUp(primary, standby);
     const after = await bank.commitOne();
     await primary.kill();
     await untilAlone(standby);
@@ -102,7 +102,7 @@ test("commits go on while a standby catches up, and an overflow starts its snaps
   expect(ids.length).toBeLessThan(10);
 
   wire.heal();
-  await untilLevel(primary, standby);
+  await untilCaughtUp(primary, standby);
   await primary.stop();
   await untilAlone(standby);
   await promote(standby, { neverDetached: true });
@@ -122,7 +122,7 @@ test("batches that were written during the snapshot follow it", async () => {
   expect((await statusOf(primary)).replication.lagBatches).toBeGreaterThan(0);
 
   wire.heal();
-  await untilLevel(primary, standby);
+  await untilCaughtUp(primary, standby);
   const { logId } = await statusOf(primary);
   expect(await statusOf(standby)).toMatchObject({ logId, epoch: 1, hasTransactionLogRecords: true });
   bank.left.before.commit = undefined;
@@ -145,7 +145,7 @@ test("a batch and a row that are larger than a gRPC message arrive whole", async
 
   await detach(primary);
   const second = await inProcess({ standbyOf: primary.address });
-  await untilLevel(primary, second);
+  await untilCaughtUp(primary, second);
   await migrate(primary);
   expect(await statusOf(second)).toMatchObject({ initialRecoveredTransactionTotalCount: 1 });
 });

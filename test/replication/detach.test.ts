@@ -13,7 +13,7 @@ import {
   resetWire,
   statusOf,
   untilAlone,
-  untilLevel,
+  untilCaughtUp,
   untilStatus,
 } from "./pair";
 
@@ -49,7 +49,7 @@ test("with the standby frozen a commit waits, until the operator detaches it; wo
   expect(await statusOf(restarted)).toMatchObject({ serving: true, replication: null });
   wire.retarget(parseAddress(restarted.address).port);
   standby.thaw();
-  await untilLevel(restarted, standby);
+  await untilCaughtUp(restarted, standby);
 });
 
 test("a frozen standby whose detach was refused follows again when it wakes", async () => {
@@ -58,7 +58,7 @@ test("a frozen standby whose detach was refused follows again when it wakes", as
   standby.freeze();
   await expect(detach(primary)).rejects.toThrow(/--never-promoted/);
   standby.thaw();
-  await untilLevel(primary, standby);
+  await untilCaughtUp(primary, standby);
   await bank.commitOne();
   expect(standby.logged("detached by the operator")).toEqual([]);
 });
@@ -72,7 +72,7 @@ test("a standby follows again if its primary dies before a detach is on disk", a
   await primary.kill();
   expect(await detaching).toBe("cut short");
   await primary.start();
-  await untilLevel(primary, standby);
+  await untilCaughtUp(primary, standby);
 });
 
 test("a standby that returns and leaves again while its detach is being written holds nothing up", async () => {
@@ -109,7 +109,7 @@ test("a connected standby is detached under load with no error, and stays away u
   expect((await detach(primary)).standbyUrl).toBeUndefined();
 
   await standby.stop();
-  await untilLevel(primary, await inProcess({ data: standby.data, standbyOf: primary.address }));
+  await untilCaughtUp(primary, await inProcess({ data: standby.data, standbyOf: primary.address }));
   await stop();
   expect(bank.errors()).toEqual([]);
 });
@@ -120,7 +120,7 @@ test("a standby detached in its absence stops being promotable as soon as it hea
   wire.cut();
   await untilAlone(primary);
   await detach(primary, { neverPromoted: true });
-  await untilLevel(primary, await inProcess({ standbyOf: primary.address }));
+  await untilCaughtUp(primary, await inProcess({ standbyOf: primary.address }));
   expect((await statusOf(standby)).replication.promotable).toBe(true);
 
   resetWire(wire);

@@ -15,7 +15,7 @@ import {
   resetWire,
   statusOf,
   untilAlone,
-  untilLevel,
+  untilCaughtUp,
   untilStatus,
 } from "./pair";
 
@@ -42,11 +42,11 @@ test("under load the coordinator moves and moves back, and no caller sees an err
   await a.stop();
   a.args.push("--standby-of", b.address);
   await a.start();
-  await untilLevel(b, a);
+  await untilCaughtUp(b, a);
   expect(await migrate(b)).toEqual({ url: a.address, confirmed: true });
   await bank.untilMoreCommitted();
   // Each names the other with --standby-of now, so the retired one follows by itself.
-  await untilLevel(a, b);
+  await untilCaughtUp(a, b);
   await stop();
 
   expect(bank.errors()).toEqual([]);
@@ -100,7 +100,7 @@ test("a running transaction may finish, and one that outlasts the drain is abort
 
   await primary.stop();
   const back = await inProcess({ data: primary.data, standbyOf: standby.address });
-  await untilLevel(standby, back);
+  await untilCaughtUp(standby, back);
   const slow = await bank.prepare("slow");
   await migrate(standby, { drainMs: 0 });
   await expect(slow.commit()).rejects.toMatchObject({ name: "TransactionAbortedError" });
@@ -128,7 +128,7 @@ test("a standby that is lost during the drain leaves the primary where it was", 
   });
   await expect(migrate(primary, { drainMs: 1000 })).rejects.toThrow(/nothing has moved/);
   resetWire(wire);
-  await untilLevel(primary, standby);
+  await untilCaughtUp(primary, standby);
   await bank.commitOne();
 });
 
@@ -156,7 +156,7 @@ describe.each(["primary", "standby"])("the %s crashes", (victim) => {
     await crashing.kill();
     await untilAlone(crashing === primary ? standby : primary);
     await crashing.start();
-    await untilLevel(primary, standby);
+    await untilCaughtUp(primary, standby);
     await running.rollback();
 
     expect((await migrating).url).toBe(crashing === primary ? undefined : standby.address);

@@ -22,11 +22,11 @@ export const migrate = (server, request = {}) => call(server, failoverService.Mi
 export const untilStatus = (server, expected) =>
   eventually(async () => expect(await statusOf(server)).toMatchObject(expected));
 
-export const LEVEL = { replication: { connected: true, promotable: true } };
+export const CAUGHT_UP = { replication: { connected: true, promotable: true } };
 
-export async function untilLevel(primary, standby) {
-  await untilStatus(standby, { role: "standby", ...LEVEL });
-  await untilStatus(primary, { role: "active", serving: true, ...LEVEL });
+export async function untilCaughtUp(primary, standby) {
+  await untilStatus(standby, { role: "standby", ...CAUGHT_UP });
+  await untilStatus(primary, { role: "active", serving: true, ...CAUGHT_UP });
 }
 
 export const untilAlone = (server) => untilStatus(server, { replication: { connected: false } });
@@ -48,7 +48,7 @@ export async function plannedPair() {
 export async function levelPair() {
   const pair = await plannedPair();
   await Promise.all([pair.primary.start(), pair.standby.start()]);
-  await untilLevel(pair.primary, pair.standby);
+  await untilCaughtUp(pair.primary, pair.standby);
   return pair;
 }
 
@@ -60,13 +60,13 @@ async function serverHere(options) {
   return Object.assign(await inProcess({ logger, ...options }), { logged });
 }
 
-/** A level pair in this process, which starts much faster. A `victim` gets a process of its own. */
+/** A caught-up pair in this process, which starts much faster. A `victim` gets a process of its own. */
 export async function pairInProcess(primaryOptions = {}, victim?: string) {
   const primary: any = await (victim === "primary" ? serve() : serverHere(primaryOptions));
   const wire = await proxyTo(parseAddress(primary.address).port);
   const standbyOf = wire.address;
   const standby: any = await (victim === "standby" ? serve(["--standby-of", standbyOf]) : serverHere({ standbyOf }));
-  await untilLevel(primary, standby);
+  await untilCaughtUp(primary, standby);
   return { primary, standby, wire };
 }
 

@@ -15,7 +15,7 @@ import {
   resetWire,
   statusOf,
   untilAlone,
-  untilLevel,
+  untilCaughtUp,
   untilStatus,
 } from "./pair";
 
@@ -80,7 +80,7 @@ test("a decision on the old primary's disk only is aborted, and that primary nev
   await primary.kill();
   primary.args.push("--standby-of", standby.address);
   await primary.start();
-  await untilLevel(standby, primary);
+  await untilCaughtUp(standby, primary);
 
   await migrate(standby);
   expect([await outcomeAt(primary, id), await outcomeAt(primary, later)]).toEqual([
@@ -98,7 +98,7 @@ test("a restarted primary announces its recovered decision only once the standby
   expect(bank.left.calls).not.toContain("commit");
   resetWire(wire);
   expect(await told).toBe("committed");
-  await untilLevel(primary, standby);
+  await untilCaughtUp(primary, standby);
   await bank.expectSettled();
 });
 

@@ -22,7 +22,7 @@ import {
   promote,
   statusOf,
   untilAlone,
-  untilLevel,
+  untilCaughtUp,
   untilStatus,
 } from "./pair";
 
@@ -74,7 +74,7 @@ test("a standby refuses a primary that has gone back in time", async () => {
   await primary.stop();
   const old = copyOf(primary.data);
   const current = await restart(primary.data);
-  await untilLevel(current, standby);
+  await untilCaughtUp(current, standby);
   const id = await (await bankOn(current)).commitOne();
   await current.stop();
 
@@ -129,7 +129,7 @@ test("a copy of the standby's directory cannot follow beside it", async () => {
   const { primary, standby } = await pairInProcess();
   await standby.stop();
   const data = copyOf(standby.data);
-  await untilLevel(primary, await inProcess({ data: standby.data, standbyOf: primary.address }));
+  await untilCaughtUp(primary, await inProcess({ data: standby.data, standbyOf: primary.address }));
   await untilRefused(await inProcess({ data, standbyOf: primary.address }), /a copy of this standby's directory/);
 });
 
@@ -149,7 +149,7 @@ test("a copy that once took over does not serve beside the server that it is tol
   const primary = await inProcess();
   const options = { standbyOf: primary.address, advertise: "standby.example:7420" };
   const standby = await inProcess(options);
-  await untilLevel(primary, standby);
+  await untilCaughtUp(primary, standby);
   await detach(primary);
   await untilAlone(standby);
   await promote(standby, { force: true });
@@ -165,7 +165,7 @@ test("an encrypted log stays encrypted on the standby, which needs the key to fo
   await untilRefused(keyless, /The log is encrypted/);
   await keyless.stop();
   const standby = await inProcess({ standbyOf, keyFile: key, data: keyless.data });
-  await untilLevel(primary, standby);
+  await untilCaughtUp(primary, standby);
 
   const bank = await bankOn(primary);
   bank.left.before.commit = () => Promise.reject(new Error("the database is down"));
@@ -179,7 +179,7 @@ test("an encrypted log stays encrypted on the standby, which needs the key to fo
   await expect(promote(wrong, { neverDetached: true })).rejects.toThrow(/another key/);
   await wrong.stop();
   await untilAlone(primary);
-  await untilLevel(primary, await inProcess({ standbyOf, keyFile: key, data: standby.data }));
+  await untilCaughtUp(primary, await inProcess({ standbyOf, keyFile: key, data: standby.data }));
   await migrate(primary);
   bank.left.before.commit = undefined;
   await bank.expectSettled();

@@ -8,7 +8,7 @@ import { onTestEnd } from "../support/cleanup";
 import { inProcess } from "../support/coordinator";
 import { usePostgres } from "../support/databases";
 import { until } from "../support/until";
-import { untilLevel, untilStatus } from "./pair";
+import { untilCaughtUp, untilStatus } from "./pair";
 
 const postgres = usePostgres();
 
@@ -45,7 +45,7 @@ test("a standby without its primary warns once, and again after the next loss", 
   expect(logged("the primary cannot be reached")).toHaveLength(1);
   await new Promise((resolve) => proxy.close(resolve));
   const primary = await inProcess({ listen });
-  await untilLevel(primary, standby);
+  await untilCaughtUp(primary, standby);
   const before = logged("the primary cannot be reached").length;
   await primary.stop();
   await until(() => logged("the primary cannot be reached").length > before);

@@ -1,7 +1,7 @@
 import { existsSync, readdirSync } from "node:fs";
 import pino from "pino";
 import { fingerprint, newPath } from "../log/log-files";
-import { detach, migrate, promote, statusOf, untilLevel, untilStatus } from "../replication/pair";
+import { detach, migrate, promote, statusOf, untilCaughtUp, untilStatus } from "../replication/pair";
 import { temporaryDirectory } from "../support/cleanup";
 import { inProcess, serve, unanim } from "../support/coordinator";
 import { usePostgres } from "../support/databases";
@@ -68,7 +68,7 @@ test("an empty standby copies the expected log and no other", async () => {
   expect(readdirSync(stray.data)).toEqual(["log.lock"]);
 
   const standby = await start({ standbyOf, expectLog: primary.logId });
-  await untilLevel(primary, standby);
+  await untilCaughtUp(primary, standby);
   await standby.stop();
   const archiveDir = newPath();
   await expect(start({ standbyOf, data: standby.data, archiveDir, expectLog: OTHER })).rejects.toThrow(

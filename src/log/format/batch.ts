@@ -1,5 +1,5 @@
 // A batch is one atomic change. Its bytes are the same for the store, the archive and a standby. It names the head
-// that it follows, so it applies to a copy that is exactly level and to no other.
+// that it follows, so it applies to a copy with exactly that head and to no other.
 import { crc32 } from "node:zlib";
 import { damaged, LogError } from "../errors";
 import { asBuffer, decodeHead, encodeChecked, type Head, sameBytes } from "./head";
@@ -7,7 +7,7 @@ import { PageBuilder, POSITION_BYTES, type RowCipher, type RowKind, type RowRefe
 
 const HEADER_BYTES = 16;
 
-export interface BatchSections {
+interface BatchSections {
   /** Null in the batch that creates the log. */
   readonly previousHeadBytes: Buffer | null;
   readonly headBytes: Buffer;

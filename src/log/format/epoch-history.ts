@@ -27,7 +27,7 @@ export interface HandOver {
   readonly successor: string;
 }
 
-export type HistoryEvent =
+type HistoryEvent =
   | ({ event: "epoch" } & Omit<Epoch, "incomplete">)
   | { event: "incomplete"; fromEpoch: number; toEpoch: number }
   | ({ event: "hand-over" } & HandOver);
@@ -45,7 +45,10 @@ export function eventOf(row: LogRow): HistoryEvent {
 
 type Moment = Pick<Head, "identity" | "sequence" | "epochNumber" | "epochId">;
 
-/** Whether the log with this head and these epochs once stood at `earlier`, or stands there now. */
+/**
+ * Whether the log with this head and these epochs once stood at `earlier`, or stands there now. Sequence numbers alone
+ * cannot tell: after a restore or a promotion, two copies use the same numbers for different batches.
+ */
 export function descendsFrom(head: Moment, epochs: readonly Epoch[], earlier: Moment): boolean {
   const epoch = epochs[earlier.epochNumber - 1];
   const nextEpoch = epochs[earlier.epochNumber];

@@ -6,7 +6,7 @@ export const FORMAT_VERSION = 1;
 /** The format of a log from its first epoch with a key on. A release that ignored the keys would misread ids. */
 export const KEYED_FORMAT = 2;
 
-/** Sums up the log after one batch. Every batch replaces it, and copies that are level have equal heads. */
+/** Sums up the log after one batch. Every batch replaces it, and a copy that has caught up has the same head. */
 export interface Head {
   readonly format: number;
   readonly identity: string;

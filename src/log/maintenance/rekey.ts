@@ -14,7 +14,7 @@ import { withSqliteStore } from "../sqlite/sqlite-store";
 import type { LogStore, StoreView } from "../store";
 import { addEpoch, nextEpochOf, requireServable } from "../writer/epoch-start";
 
-export interface Keys {
+interface Keys {
   /** The present key, if the log is encrypted. */
   readonly key?: Uint8Array;
   /** Null decrypts the log. */

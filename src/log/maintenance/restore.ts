@@ -20,7 +20,7 @@ export interface RestoreOptions {
   readonly directory: string;
   /** Rolls the backup forward with this archive. */
   readonly archiveDirectory?: string;
-  /** Your word that the archive holds all that the lost log wrote. Without it, the last epoch is marked incomplete. */
+  /** Confirms that the archive holds all that the lost log wrote. Without it, the last epoch is marked incomplete. */
   readonly archiveIsComplete?: boolean;
   /** Rolls forward to the end of the segment with this number. It chooses a branch of an archive that has forked. */
   readonly toSegment?: number;
@@ -47,7 +47,7 @@ interface Retirement {
   readonly isInPostgres: boolean;
 }
 
-// Any source is taken to be behind, so one that has lost its newest writes is as good as another.
+// A restore assumes that its source is out of date, so it also accepts one that has lost its newest writes.
 const SOURCE_ACCESS = { readOnly: true, acceptLostWrites: true };
 
 /** Undefined unless the copy is retired. It refuses a retired copy that must never be restored. */

@@ -11,7 +11,7 @@ const SETUP_TIMEOUT_MS = 10_000;
 const TOOL_TIMEOUT_MS = 60_000;
 const TOOL_LEASE_MS = 10_000;
 
-export type PostgresAccess = "read" | "write" | "create";
+type PostgresAccess = "read" | "write" | "create";
 
 /** Checks the database and its schema, and with "create" makes whatever the log lacks. */
 export async function preparePlace(place: PostgresPlace, access: PostgresAccess): Promise<void> {

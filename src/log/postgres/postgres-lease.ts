@@ -20,7 +20,7 @@ const READ = {
       END AS standing
     FROM unanim.leases WHERE name = $1`,
 };
-/** Since it waits for the replica, its new holder can rely on every earlier write that it finds. */
+/** Taking the lease waits for the replica, so every earlier write that the new holder finds is on the replica too. */
 const ACQUIRE = `
   UPDATE unanim.leases SET holder = $2, url = $4, ${EXTEND}
   WHERE name = $1 AND (holder = $2 OR expires_at <= clock_timestamp()) RETURNING ${DURABLY}`;

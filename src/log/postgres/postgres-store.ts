@@ -12,7 +12,7 @@ import * as sql from "./statements";
 const ROWS_WORTH_A_VACUUM = 10_000;
 const VACUUM_TIMEOUT_MS = 600_000;
 
-export interface PostgresStoreOptions extends ConnectionOptions {
+interface PostgresStoreOptions extends ConnectionOptions {
   /** The lease under which it writes. Without one it only reads. */
   readonly claim?: Claim;
   readonly afterClose?: () => Promise<void>;

@@ -30,7 +30,10 @@ export function sizeOf(path: string): number {
   return statSync(path, { throwIfNoEntry: false })?.size ?? 0;
 }
 
-/** The database gets its name only when it is whole, and before these other files appear. So a lack of it is a loss. */
+/**
+ * The database gets its name only when it is whole, and before these other files appear. So if they exist without it,
+ * it was lost.
+ */
 export function holdsLog(directory: string): boolean {
   const database = join(directory, DATABASE_FILE);
   if (exists(database)) {

@@ -1,6 +1,6 @@
-// When a log's files vanish under it, the witness may go with them, and the next open would take an empty directory or
-// an older copy for the truth. So the log leaves a note of how far it had got: beside its directory, since that may be
-// gone, and also in it, since the parent may not be writable.
+// When a log's files vanish under it, the write counter may go with them, and the next open would take an empty
+// directory or an older copy for the real log. So the log leaves a note of how far it had got: beside its directory,
+// since that may be gone, and also in it, since the parent may not be writable.
 import { readFileSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { LogError } from "../errors";
@@ -8,7 +8,7 @@ import { createDirectory, syncDirectory } from "../files/directories";
 import { exists, systemErrorCode, writeWholeFile } from "../files/permissions";
 import { LOSS_NOTE_FILE } from "./files";
 
-export interface LossNote {
+interface LossNote {
   readonly copyId: string;
   readonly writes: number;
 }
@@ -67,6 +67,6 @@ export function removeLossNotes(directory: string): void {
   try {
     for (const { path } of findNotes(directory)) rmSync(path);
   } catch {
-    // A note that stays holds up no log that has got further.
+    // A note that cannot be removed is harmless once the log has got further.
   }
 }

@@ -1,6 +1,6 @@
-// SQLite takes damage to its write-ahead file for a torn tail, and silently drops everything after it. The witness
-// file shows that up. It holds the number of writes, noted after each has been synced. It is not synced itself, so
-// after a power cut it may be behind the database or unreadable, but it is never ahead.
+// SQLite takes damage to its write-ahead file for a torn tail, and silently drops everything after it. The write
+// counter file reveals such a loss. It holds the number of writes, noted after each has been synced. It is not synced
+// itself, so after a power cut it may be behind the database or unreadable, but it is never ahead.
 import { closeSync, readFileSync, writeSync } from "node:fs";
 import { join } from "node:path";
 import { crc32 } from "node:zlib";

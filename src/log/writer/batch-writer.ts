@@ -8,10 +8,10 @@ import type { Sinks } from "../sinks";
 import type { Storable } from "../storable";
 import type { LogStore } from "../store";
 
-/** Half of the promised second, which leaves the other half for the write. */
+/** A release is promised to reach the disk within a second. This leaves half of that for the write itself. */
 const UNFORCED_DELAY_MS = 500;
 /** How long a closing log waits for its sinks to take one batch. */
-const SINK_PATIENCE_MS = 3000;
+const CLOSING_SINK_TIMEOUT_MS = 3000;
 
 export interface BatchReport {
   readonly records: number;
@@ -25,7 +25,7 @@ interface Waiter {
 }
 
 /** One turn of the writer: a batch, perhaps a checkpoint after it, and everyone who waits for them. */
-export class Round {
+class Round {
   readonly records: Storable[] = [];
   readonly waiters: Waiter[] = [];
   copy: CopyState | undefined;
@@ -56,7 +56,7 @@ export class BatchWriter {
   /** The head that the store and all sinks have reached. */
   flushedHead: Head;
   failure: LogError | null = null;
-  /** While held, no round starts. */
+  /** True while the log is frozen. No round starts then. */
   isHeld = false;
   private flushedHeadBytes: Buffer;
   private heldAt = 0;
@@ -67,7 +67,7 @@ export class BatchWriter {
   private closing = false;
   private awaitingSinks = false;
   private unforcedTimer: Timer | null = null;
-  private patienceTimer: Timer | null = null;
+  private sinkTimer: Timer | null = null;
   private bytesSinceCheckpoint = 0;
 
   constructor(
@@ -103,6 +103,7 @@ export class BatchWriter {
     this.deps.runtime.defer(() => void this.run());
   }
 
+  /** For changes that nobody waits for: they join the next forced write, or get their own after a delay. */
   writeSoon(): void {
     this.unforcedTimer ??= this.deps.runtime.after(UNFORCED_DELAY_MS, () => {
       this.unforcedTimer = null;
@@ -136,24 +137,27 @@ export class BatchWriter {
     return this.flush();
   }
 
-  letGo(): void {
+  endHold(): void {
     this.holdAfter = null;
     this.isHeld = false;
     if (this.forced) this.force();
   }
 
-  /** From now on a stalled sink ends the log instead of holding it up. */
+  /** From now on the wait for the sinks has a time limit, so that a lost standby cannot block the close for ever. */
   beginClosing(): void {
     this.closing = true;
-    if (this.awaitingSinks && !this.failure) this.limitPatience();
+    if (this.awaitingSinks && !this.failure) this.startSinkTimer();
   }
 
-  /** Ends all writing, and tells everyone who waits. */
+  /**
+   * Ends all writing for good, and fails everyone who waits. A failed write may still have reached the disk, and only a
+   * new open can tell.
+   */
   stop(error: LogError): void {
     if (this.failure) return;
     this.failure = error;
     this.unforcedTimer?.cancel();
-    this.patienceTimer?.cancel();
+    this.sinkTimer?.cancel();
     if (error.code !== "closed") for (const listener of this.failureListeners) this.guarded(() => listener(error));
     for (const round of this.current ? [this.current, this.next] : [this.next]) {
       for (const record of round.records.splice(0)) this.guarded(() => record.onError(error));
@@ -185,7 +189,8 @@ export class BatchWriter {
       this.current = round;
       await this.writeBatch(batch, round);
     } else {
-      // A builder of its own: with this round's, a record stored meanwhile would pass for a part of this round.
+      // The next round needs its own builder. If the two shared one, `flush(position)` would take a record stored
+      // meanwhile for a part of this round, and resolve before that record is written.
       this.next = new Round(round.builder.sibling());
       this.current = round;
       if (round.probe) await this.rewriteHead(round);
@@ -208,10 +213,10 @@ export class BatchWriter {
     const report = { records: round.records.length, bytes: batch.bytes.length, syncMs: runtime.now() - startedAt };
     if (!sinks.isEmpty) {
       this.awaitingSinks = true;
-      if (this.closing) this.limitPatience();
+      if (this.closing) this.startSinkTimer();
       await sinks.write(batch);
       this.awaitingSinks = false;
-      this.patienceTimer?.cancel();
+      this.sinkTimer?.cancel();
     }
     if (this.failure) return;
     this.flushedHead = batch.head;
@@ -221,11 +226,14 @@ export class BatchWriter {
     for (const listener of this.batchListeners) this.guarded(() => listener(report));
   }
 
-  /** The log is the same whether or not this lands, so only the news that it has another owner stops it. */
+  /**
+   * The probe: writes the present head again. The log is the same whether or not that lands, so a failure does not stop
+   * the writer, unless it shows that the log has another owner.
+   */
   private async rewriteHead(round: Round): Promise<void> {
     const { flushedHead: head, flushedHeadBytes: headBytes } = this;
     const { store } = this.deps;
-    // Sealing counts one batch on, and so arrives at the present head.
+    // `seal` adds one to the sequence number, so start one lower to get the present head.
     const batch = new BatchBuilder({ ...head, sequence: head.sequence - 1 }, headBytes, null).seal();
     try {
       await store.write(batch);
@@ -235,13 +243,13 @@ export class BatchWriter {
     }
   }
 
-  private limitPatience(): void {
-    this.patienceTimer = this.deps.runtime.after(SINK_PATIENCE_MS, () =>
+  private startSinkTimer(): void {
+    this.sinkTimer = this.deps.runtime.after(CLOSING_SINK_TIMEOUT_MS, () =>
       this.stop(new LogError("closed", "The log was closed while a batch was waiting for its standby or archive.")),
     );
   }
 
-  /** A callback's exception surfaces as an uncaught one, and does not rob the other records of their callbacks. */
+  /** Throws a callback's exception later, as an uncaught one, so that the other records still get their callbacks. */
   private guarded(callback: () => void): void {
     try {
       callback();

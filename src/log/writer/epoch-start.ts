@@ -17,7 +17,10 @@ import {
 } from "../format/head";
 import type { LogStore, StoreState } from "../store";
 
-/** How often a new owner tries to get its epoch in between the writes of an earlier owner that is still alive. */
+/**
+ * An earlier owner that is still alive may write between the new owner's read of the head and its write. The store then
+ * refuses the new epoch, and it is tried again.
+ */
 const MAX_ATTEMPTS = 20;
 
 /** What else changes, atomically, with the start of an epoch. */
@@ -32,7 +35,7 @@ export interface EpochChanges {
   readonly keyed?: boolean;
 }
 
-export interface EpochRequest extends EpochChanges {
+interface EpochRequest extends EpochChanges {
   readonly runtime: Runtime;
   readonly url?: string;
   readonly key?: Uint8Array;
@@ -90,7 +93,7 @@ async function buildBatch(store: LogStore, state: StoreState | null, request: Ep
   const cipher = notes || keyed ? cipherFor(head, key, runtime) : null;
   const builder = new BatchBuilder(head, state && asBuffer(state.head), cipher);
   if (markIncomplete !== undefined || notes) {
-    // Should the log change during this scan, the batch will not apply.
+    // If the log changes during this scan, the store refuses the batch, which names the head from before the scan.
     const contents = await withView(store, (view) => readContents(view, notes ? cipher : "no-key"));
     if (markIncomplete !== undefined) {
       const lastServed = contents.history.epochs.findLast((epoch) => !epoch.maintenance)?.number ?? 1;

@@ -1,10 +1,10 @@
-import type { Runtime, Timer } from "../../runtime";
+import { HOUR_MS, type Runtime, type Timer } from "../../runtime";
 import { LogError } from "../errors";
 import { requirePositive } from "../options";
 import type { BatchWriter } from "./batch-writer";
 
 export const DEFAULT_THAW_AFTER_MS = 30_000;
-export const LONGEST_FREEZE_MS = 3_600_000;
+export const LONGEST_FREEZE_MS = HOUR_MS;
 
 interface Freeze {
   readonly still: Promise<void>;
@@ -21,7 +21,7 @@ export class Freezer {
     private readonly runtime: Runtime,
   ) {}
 
-  /** Resolves when the files are still. On a frozen log it only sets the time of the thaw anew. */
+  /** Resolves when the files are still. On a frozen log it only restarts the timer of the thaw. */
   async freeze(thawAfterMs = DEFAULT_THAW_AFTER_MS): Promise<void> {
     requirePositive("thawAfterMs", thawAfterMs, LONGEST_FREEZE_MS);
     const freeze = (this.current ??= this.start());
@@ -36,7 +36,7 @@ export class Freezer {
     this.current?.timer?.cancel();
     this.current?.giveUp(new LogError("cancelled", "The log was thawed before its files were still."));
     this.current = null;
-    this.writer.letGo();
+    this.writer.endHold();
     return wasStill;
   }
 

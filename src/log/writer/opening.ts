@@ -21,7 +21,10 @@ export interface Opened<Stored> extends Recovered<Stored> {
   readonly copy: CopyState;
 }
 
-/** The epoch comes before the scan: once it is durable, no earlier writer can add a record that the scan would miss. */
+/**
+ * Starts a new epoch, and only then reads the records. Once the epoch is durable, the store refuses every write of an
+ * earlier owner. In the other order, such a write could land after the read, and this owner would never know of it.
+ */
 export async function fenceAndRecover<Stored extends Storable>(
   store: LogStore,
   sinks: Sinks,
@@ -33,11 +36,12 @@ export async function fenceAndRecover<Stored extends Storable>(
   await requireExpectedLog(store, options.expectLog);
   if (archiveDirectory !== undefined) sinks.add(await ArchiveWriter.open(store, archiveDirectory, archiveSegmentBytes));
   const first = await startEpoch(store, { ...options.withEpoch, runtime, url, key });
-  // A database can be replaced between two statements.
+  // Checked again, because the database may have been replaced since the check above.
   requireLogId(store.location, first.head.identity, options.expectLog);
   await sinks.write(first);
   const cipher = cipherFor(first.head, key, runtime);
   return withView(store, async (view) => {
+    // Only another owner can have moved the head since this epoch began.
     if (!sameBytes(view.head, first.headBytes)) throw fenced(store.location);
     const recovered = await recover(view, cipher, types);
     const deps = { store, sinks, notes: recovered.notes, cipher, runtime, checkpointBytes };

@@ -26,7 +26,10 @@ function rebuild<Stored extends Storable>(
   }
 }
 
-/** Rebuilds every live record. None is told until the whole log has proved sound. */
+/**
+ * Rebuilds every live record. The caller calls `onRecovery` afterwards, so that nothing acts on a log that turns out to
+ * be damaged further on.
+ */
 export async function recover<Stored extends Storable>(
   view: StoreView,
   cipher: RowCipher | null,

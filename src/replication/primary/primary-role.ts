@@ -11,18 +11,21 @@ import { StandbyGate } from "./standby-gate";
 import { announceTakeover } from "./takeover-notice";
 
 /** How long a standby that is connected gets to confirm a detach or a hand-over. */
-const STANDBY_PATIENCE_MS = 5000;
+const STANDBY_TIMEOUT_MS = 5000;
 
 export interface Detached {
   readonly standbyUrl?: string;
   readonly standbyKnows: boolean;
 }
 
-/** The active copy. It fills the seat for as long as its standby, if it needs one, is level. */
+/** The active copy. If it needs a standby, it serves only while that standby is connected and has caught up. */
 export class PrimaryRole {
   private readonly notice: Timer | undefined;
-  private seatState: "serving" | "suspended" | undefined;
-  /** Set from an unconfirmed detach until that is on disk. */
+  private reportedState: "serving" | "suspended" | undefined;
+  /**
+   * Keeps the server from serving until a detach is on disk, unless the standby had caught up and has confirmed it. A
+   * crash before then would leave a primary that needs its standby again.
+   */
   private detaching = false;
 
   /** Starts an epoch and takes charge of the store. */
@@ -49,8 +52,8 @@ export class PrimaryRole {
     private readonly gate: StandbyGate,
   ) {
     const { log } = coordinator;
-    gate.onChange = () => this.updateSeat();
-    this.updateSeat();
+    gate.onChange = () => this.updateServingState();
+    this.updateServingState();
     coordinator.onFailure(deps.fail);
     if (gate.needed) deps.settings.logger.warn({ standby: gate.needed.url }, "waiting for the standby");
     const { formerPrimary } = detailsOf(log.copy);
@@ -60,7 +63,7 @@ export class PrimaryRole {
     });
   }
 
-  /** True once it has stopped for good, so that only a new look at the store can say what this copy is. */
+  /** True once it has stopped for good, after which the store must be opened again to learn its role. */
   get hasLeft(): boolean {
     return this.coordinator.isStopped;
   }
@@ -83,7 +86,7 @@ export class PrimaryRole {
     if (!standby) return { standbyKnows: false };
     let standbyKnows = false;
     const answer = gate.feed?.detach().then((knows) => (standbyKnows = knows));
-    if (answer) await within(this.deps.settings.runtime, STANDBY_PATIENCE_MS, answer);
+    if (answer) await within(this.deps.settings.runtime, STANDBY_TIMEOUT_MS, answer);
     if (gate.needed && !standbyKnows && !neverPromoted) {
       gate.feed?.abandonDetach();
       throw replicationRefusal(
@@ -91,15 +94,15 @@ export class PrimaryRole {
           "that can give one transaction different outcomes. Make sure that it has not, then pass --never-promoted",
       );
     }
-    this.detaching = !gate.isLevel || (gate.needed !== undefined && !standbyKnows);
-    this.updateSeat();
-    await gate.letGo(DETACHED);
+    this.detaching = !gate.isCaughtUp || (gate.needed !== undefined && !standbyKnows);
+    this.updateServingState();
+    await gate.dropStandby(DETACHED);
     this.detaching = false;
-    this.updateSeat();
+    this.updateServingState();
     return { standbyUrl: standby.url, standbyKnows };
   }
 
-  /** Unless this throws a refusal, it has left, whether or not the record that says "moved" was written. */
+  /** Unless this throws a refusal, this role has stopped for good, whether or not the hand-over was written. */
   async handOver(drainMs: number): Promise<void> {
     const { coordinator, gate } = this;
     const { url, copyId } = this.requireSuccessor();
@@ -112,15 +115,16 @@ export class PrimaryRole {
     }
     this.leave(`the coordinator is moving to ${url}`, url);
     gate.beginClosing();
-    // A retired copy can be restored, so it must hold no decision that a promoted standby could lack.
+    // Flush first, so that the standby has every decision before this copy is retired. A retired copy can be restored,
+    // and would otherwise commit a transaction that the promoted standby has aborted.
     const written = coordinator.log
       .flush()
       .then(() => coordinator.log.handOver({ url, successor: copyId }))
       .catch(() => undefined);
-    await within(this.deps.settings.runtime, STANDBY_PATIENCE_MS, written);
+    await within(this.deps.settings.runtime, STANDBY_TIMEOUT_MS, written);
   }
 
-  /** Refuses, unless the standby that has been promoted is the one that this copy needs. Then it has left. */
+  /** Stops for good if the promoted standby is the one that this copy needs, and refuses otherwise. */
   giveWay({ copyId, url, position }: TookOver): LogPosition {
     const { log } = this.coordinator;
     if (position?.identity !== log.identity || this.gate.needed?.copyId !== copyId) {
@@ -134,14 +138,17 @@ export class PrimaryRole {
     return position;
   }
 
-  /** Retires this copy. It lets every batch through, so the log must be freshly opened, with nobody waiting on it. */
+  /**
+   * Retires this copy. The log must be freshly opened: this stops waiting for the standby, so a batch that was waiting
+   * would be reported as durable although the promoted standby lacks it.
+   */
   async retire(notice: TookOver): Promise<void> {
     const { log } = this.coordinator;
     const { copyId, url } = notice;
     const position = this.giveWay(notice);
     // All in one batch, so that no crash leaves an ordinary copy that needs no standby.
     await Promise.all([
-      this.gate.letGo("the primary has stepped down"),
+      this.gate.dropStandby("the primary has stepped down"),
       log.setCopy(withDetails(log.copy, { deposed: "yes", supersededAt: JSON.stringify(positionOf(position)) })),
       log.handOver({ url, successor: copyId }),
     ]);
@@ -154,9 +161,9 @@ export class PrimaryRole {
   }
 
   private requireSuccessor(): { url: string; copyId: string } {
-    const { feed, needed, isLevel } = this.gate;
+    const { feed, needed, isCaughtUp } = this.gate;
     if (this.hasLeft) throw replicationRefusal("this coordinator has stopped");
-    if (feed?.promotable && isLevel) return feed;
+    if (feed?.promotable && isCaughtUp) return feed;
     if (feed)
       throw replicationRefusal(
         `the standby at ${feed.url} is still catching up; wait until its status says promotable`,
@@ -173,11 +180,11 @@ export class PrimaryRole {
     this.deps.servingState.vacate("active", reason, movedTo);
   }
 
-  private updateSeat(): void {
+  private updateServingState(): void {
     const { coordinator, gate } = this;
-    const state = gate.isLevel && !this.detaching ? "serving" : "suspended";
-    if (this.hasLeft || state === this.seatState) return;
-    this.seatState = state;
+    const state = gate.isCaughtUp && !this.detaching ? "serving" : "suspended";
+    if (this.hasLeft || state === this.reportedState) return;
+    this.reportedState = state;
     if (state === "serving") return this.deps.servingState.serve(coordinator);
     const reason = `it waits for its standby at ${gate.needed?.url}, which may have been promoted`;
     this.deps.servingState.suspend(coordinator, reason);

@@ -12,14 +12,14 @@ import { type Hello, REPLICATION_VERSION, replicationRefusal, type StandbyMessag
 /** Well under the 4 MiB that a gRPC client accepts. */
 const PART_BYTES = 1024 * 1024;
 
-export interface FeedSource {
+interface StandbyFeedDependencies {
   readonly url: string;
-  /** Whether the source waits for this standby. */
+  /** Whether this server waits for this standby. */
   isNeeded(): boolean;
   newestSequence(): number;
   openView(): Promise<StoreView>;
   applied(): void;
-  ended(ending: CallStatus): void;
+  ended(status: CallStatus): void;
 }
 
 /** Refuses a standby that holds anything that this log does not. */
@@ -58,12 +58,12 @@ export class StandbyFeed implements PeerListener<StandbyMessage__Output> {
   constructor(
     private readonly peer: StandbyPeer,
     hello: Hello,
-    private readonly source: FeedSource,
+    private readonly deps: StandbyFeedDependencies,
   ) {
     this.copyId = hello.copyId;
     this.url = hello.url;
     peer.listener = this;
-    peer.heartbeat = () => ({ sequence: source.newestSequence() });
+    peer.heartbeat = () => ({ sequence: deps.newestSequence() });
     this.welcome().catch((error) => this.close(error));
   }
 
@@ -102,10 +102,10 @@ export class StandbyFeed implements PeerListener<StandbyMessage__Output> {
     else if (kind !== undefined) throw new Refusal("INVALID_ARGUMENT", `${kind} must be a stream's first message`);
   }
 
-  ended(ending: CallStatus): void {
+  ended(status: CallStatus): void {
     this.closeView();
     this.answerDetach?.(false);
-    this.source.ended(ending);
+    this.deps.ended(status);
   }
 
   private confirmDetach(): void {
@@ -115,12 +115,12 @@ export class StandbyFeed implements PeerListener<StandbyMessage__Output> {
   }
 
   private async welcome(): Promise<void> {
-    const view = (this.view = await this.source.openView());
+    const view = (this.view = await this.deps.openView());
     if (!this.peer.isOpen) return this.closeView();
     this.pages = readPages(view);
     this.snapshotSequence = decodeHead(view.head).sequence;
     this.forgetUpTo(this.snapshotSequence);
-    const welcome = { version: REPLICATION_VERSION, url: this.source.url, needed: this.source.isNeeded() };
+    const welcome = { version: REPLICATION_VERSION, url: this.deps.url, needed: this.deps.isNeeded() };
     this.peer.send({ welcome: { ...welcome, head: view.head } });
   }
 
@@ -147,7 +147,7 @@ export class StandbyFeed implements PeerListener<StandbyMessage__Output> {
     this.promotable = promotable;
     this.forgetUpTo(sequence);
     if (!hadSnapshot) for (const batch of this.backlog) this.sendBatch(batch);
-    this.source.applied();
+    this.deps.applied();
   }
 
   private forgetUpTo(sequence: number): void {

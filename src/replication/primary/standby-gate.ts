@@ -14,20 +14,24 @@ import type { StandbyPeer } from "../peer";
 import { type Hello, REPLICATION_VERSION, replicationRefusal } from "../wire";
 import { checkAncestry, StandbyFeed } from "./standby-feed";
 
-/** A standby this close behind is waited for, which holds commits up for about one write. */
-const NEARLY_LEVEL_BYTES = 1024 * 1024;
+/** Commits start to wait for a new standby once it is this close. That holds them up for about one write. */
+const NEARLY_CAUGHT_UP_BYTES = 1024 * 1024;
 
 export interface Standby {
   readonly copyId: string;
   readonly url: string;
 }
 
-/** Passes a log's batches to its standby and, once that standby is needed, holds each back until it is on both disks. */
+/**
+ * Passes a log's batches to its standby. From the time when a standby first catches up until it is detached, it is
+ * "needed": no batch counts as durable until it is on both disks. That is what makes a promotion safe. A promoted
+ * standby acknowledges nothing more, so the old primary can announce no further commit.
+ */
 export class StandbyGate implements BatchSink {
-  /** Set before it is recorded, so that the record's own batch is the first to wait. */
+  /** Set before it is written to the log, so that the batch that records it already waits for the standby. */
   needed: Standby | undefined;
   feed: StandbyFeed | undefined;
-  /** Called when `isLevel` may have changed. */
+  /** Called when `isCaughtUp` may have changed. */
   onChange = (): void => undefined;
   /** The newest batch on this server's disk. */
   private head: Head;
@@ -35,7 +39,7 @@ export class StandbyGate implements BatchSink {
   /** The feed that has caught up. */
   private enlisted: StandbyFeed | undefined;
   private lastHeard = { sequence: 0, promotable: false };
-  /** A standby that cannot follow dials again and again. */
+  /** A standby that cannot follow dials again and again, which must not flood the output. */
   private readonly warnings: RepeatingWarnings;
   private lettingGo = false;
   private closing = false;
@@ -52,8 +56,11 @@ export class StandbyGate implements BatchSink {
     log.addSink(this);
   }
 
-  /** False while a promoted standby could be serving, or could lack something that this log would announce. */
-  get isLevel(): boolean {
+  /**
+   * False while a needed standby is away or behind. The primary must not serve then: the standby may have been
+   * promoted, or may lack a decision that this server would deliver.
+   */
+  get isCaughtUp(): boolean {
     return !this.needed || this.enlisted !== undefined;
   }
 
@@ -82,7 +89,8 @@ export class StandbyGate implements BatchSink {
 
   admit(peer: StandbyPeer, hello: Hello): void {
     checkAncestry(hello, this.head, this.log.epochs);
-    // A standby that was needed again by then would hold up the record of its own detach, and every later detach too.
+    // If the standby came back now and were needed again, the write of its detach would wait for it. Should it then go
+    // away, that write and every later detach would hang.
     if (this.lettingGo) throw new Refusal("UNAVAILABLE", "the primary is still recording a detach");
     const present = this.feed ?? this.needed;
     if (present && present.copyId !== hello.copyId) {
@@ -104,20 +112,20 @@ export class StandbyGate implements BatchSink {
       newestSequence: () => this.head.sequence,
       openView: () => this.log.openView(),
       applied: () => this.applied(feed),
-      ended: (ending) => this.lost(feed, ending),
+      ended: (status) => this.lost(feed, status),
     });
     this.feed = feed;
   }
 
-  /** Lets every batch through, and records that. Until the promise resolves, a restart would bring the need back. */
-  async letGo(reason: string): Promise<void> {
+  /** Stops waiting for the standby, and records that. Until this resolves, a restart may need the standby again. */
+  async dropStandby(reason: string): Promise<void> {
     const { feed } = this;
     this.needed = this.feed = this.enlisted = undefined;
     this.lettingGo = true;
     this.release();
     try {
       await this.log.setCopy(withDetails(this.log.copy, { standbyId: undefined, standbyUrl: undefined }));
-      // Only now, since a standby that hears this stays away.
+      // A standby that hears this never dials again. Told before the write, a crash would leave this server waiting.
       feed?.close(replicationRefusal(reason));
     } finally {
       this.lettingGo = false;
@@ -149,7 +157,7 @@ export class StandbyGate implements BatchSink {
     this.lastHeard = { sequence: feed.appliedSequence, promotable: feed.promotable };
     if (hasAll) this.release();
     if (this.enlisted || this.closing) return;
-    if (this.needed ? hasAll : feed.backlogBytes <= NEARLY_LEVEL_BYTES) this.enlist(feed);
+    if (this.needed ? hasAll : feed.backlogBytes <= NEARLY_CAUGHT_UP_BYTES) this.enlist(feed);
   }
 
   private enlist(feed: StandbyFeed): void {
@@ -158,7 +166,8 @@ export class StandbyGate implements BatchSink {
     this.warnings.reset();
     this.needed = { copyId, url };
     this.deps.settings.logger.info({ standby: url }, "the standby has caught up; commits wait for its disk too");
-    // When this resolves the standby has the record's batch, and so all before it. A failure ends the log.
+    // The standby is promotable only once this resolves. By then it has every batch up to this one, and this server
+    // will wait for it even after a restart. A failure stops the log, which reports it.
     this.log.setCopy(withDetails(this.log.copy, { standbyId: copyId, standbyUrl: url })).then(
       () => this.enlisted === feed && feed.declarePromotable(),
       () => undefined,
@@ -168,12 +177,12 @@ export class StandbyGate implements BatchSink {
 
   private lost(feed: StandbyFeed, { message }: CallStatus): void {
     if (feed !== this.feed) return;
-    const wasLevel = this.enlisted === feed;
+    const wasCaughtUp = this.enlisted === feed;
     this.feed = this.enlisted = undefined;
     if (this.closing) return this.giveUpIfClosing();
     const { logger } = this.deps.settings;
     const entry = { standby: feed.url, reason: message };
-    if (wasLevel && this.needed)
+    if (wasCaughtUp && this.needed)
       logger.error(entry, "the standby is lost; nothing is served until it is back or detached");
     else this.warnings.log("warn", entry, "the standby has disconnected");
     this.onChange();

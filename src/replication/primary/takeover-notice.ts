@@ -39,10 +39,10 @@ export function announceTakeover(
     timer = runtime.after(delayMs, attempt);
     delayMs = Math.min(2 * delayMs, LONGEST_RETRY_MS);
   };
-  const ended = (ending: CallStatus): void => {
+  const ended = (status: CallStatus): void => {
     if (cancelled) return;
-    if (!hasCode(ending, "FAILED_PRECONDITION")) return retry();
-    logger.error({ formerPrimary: url, reason: ending.message }, "the former primary has not stepped down");
+    if (!hasCode(status, "FAILED_PRECONDITION")) return retry();
+    logger.error({ formerPrimary: url, reason: status.message }, "the former primary has not stepped down");
     finish();
   };
   const attempt = (): void => {

@@ -3,8 +3,8 @@ import type { PeerListener } from "../peer";
 import type { PrimaryMessage__Output as Message } from "../wire";
 
 export class StreamEnded extends Error {
-  constructor(readonly ending: CallStatus) {
-    super(ending.message);
+  constructor(readonly status: CallStatus) {
+    super(status.message);
   }
 }
 
@@ -14,7 +14,7 @@ export class Inbox implements PeerListener<Message> {
   primarySequence = 0;
   private readonly queue: Message[] = [];
   private parts: Buffer[] = [];
-  private ending: CallStatus | undefined;
+  private status: CallStatus | undefined;
   private wake = (): void => undefined;
 
   message(message: Message): void {
@@ -29,8 +29,8 @@ export class Inbox implements PeerListener<Message> {
     this.wake();
   }
 
-  ended(ending: CallStatus): void {
-    this.ending = ending;
+  ended(status: CallStatus): void {
+    this.status = status;
     this.wake();
   }
 
@@ -39,7 +39,7 @@ export class Inbox implements PeerListener<Message> {
     for (;;) {
       const message = this.queue.shift();
       if (message) return message;
-      if (this.ending) throw new StreamEnded(this.ending);
+      if (this.status) throw new StreamEnded(this.status);
       await new Promise<void>((resolve) => (this.wake = resolve));
     }
   }

@@ -14,7 +14,7 @@ import { StandbySession, type StandbySessionEnd } from "./standby-session";
 const RETRY_MS = 200;
 const RETRY_AFTER_REFUSAL_MS = 1000;
 
-/** Keeps a copy level with the primary at an address: dials it, and dials again for as long as it takes. */
+/** Keeps a copy caught up with the primary at an address: dials it, and dials again for as long as it takes. */
 export class StandbyConnector {
   /** Why the primary is not being followed. */
   problem = "it has not been reached yet";
@@ -104,7 +104,7 @@ export class StandbyConnector {
         this.onChange();
       });
     } catch (error) {
-      if (error instanceof StreamEnded) return error.ending;
+      if (error instanceof StreamEnded) return error.status;
       if (error instanceof Refusal) return callStatusOf(error);
       throw error;
     } finally {
@@ -114,6 +114,6 @@ export class StandbyConnector {
   }
 }
 
-function isOutage(ending: CallStatus): boolean {
-  return hasCode(ending, "UNAVAILABLE");
+function isOutage(status: CallStatus): boolean {
+  return hasCode(status, "UNAVAILABLE");
 }

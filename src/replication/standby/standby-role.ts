@@ -39,10 +39,10 @@ export class StandbyRole {
     onHandedOver: (standbyRole: StandbyRole) => void,
   ) {
     const { standbyOf } = deps;
-    const onChange = (): void => (copy.isSuccessor ? onHandedOver(this) : this.updateSeat());
+    const onChange = (): void => (copy.isSuccessor ? onHandedOver(this) : this.updateServingState());
     this.connector = standbyOf === undefined ? undefined : new StandbyConnector(deps, copy, standbyOf, onChange);
     copy.store.onFailure?.(deps.fail);
-    this.updateSeat();
+    this.updateServingState();
   }
 
   /** Set while this copy is a retired one. */
@@ -79,10 +79,12 @@ export class StandbyRole {
     }
     // A primary that went on alone may hold the only record of a decision, and must not be told to give its copy up.
     const takeover = takeoverOf(copy, deps, copy.isPromotable ? deps.standbyOf : undefined);
+    // If the standby was detached while away, the primary made decisions that this copy lacks. Marking the epoch
+    // incomplete makes those read as unknown, where they would otherwise read as aborted.
     return copy.isPromotable && neverDetached ? takeover : { ...takeover, markIncomplete: "last" };
   }
 
-  /** Only a successor that has yet to take over is fed. */
+  /** A retired copy sends its log only to its successor, and only until that has taken over. */
   admit(peer: StandbyPeer, hello: Hello): void {
     const { copy, handOver } = this;
     const { head } = copy;
@@ -119,7 +121,7 @@ export class StandbyRole {
     return this.handOver ? `the coordinator has moved to ${this.handOver.url}` : "the coordinator has moved";
   }
 
-  private updateSeat(): void {
+  private updateServingState(): void {
     const { servingState } = this.deps;
     const { connector } = this;
     if (this.stopped) return;

@@ -62,7 +62,7 @@ export class StandbySession {
       return "handed-over";
     } catch (error) {
       if (error instanceof Detached) return await this.confirmDetach();
-      if (error instanceof Refusal) await this.lastWord({ stop: error.message });
+      if (error instanceof Refusal) await this.sendLastAndWait({ stop: error.message });
       throw error;
     } finally {
       this.close();
@@ -83,7 +83,7 @@ export class StandbySession {
     checkGreeting(welcome, "primary");
     this.primaryUrl = welcome.url;
     if (!welcome.needed && copy.isPromotable) await copy.setDetails("standby", { promotable: undefined });
-    // A primary that has no room says why next.
+    // A welcome without a head means that the primary has another standby. Its refusal follows, and throws here.
     if (welcome.head.length === 0) await this.inbox.next();
     const head = orRefuse(() => decodeHead(welcome.head));
     if (deps.expectLog !== undefined && head.identity !== deps.expectLog) {
@@ -140,21 +140,24 @@ export class StandbySession {
     this.peer.send({ applied: { sequence: this.copy.head?.sequence, promotable: this.copy.isPromotable } });
   }
 
-  /** The order may be stale: a primary that has given up on it, or has died since, still needs this standby. */
+  /**
+   * The standby stays away only if the primary then says that the detach is on its disk. A primary that has given the
+   * detach up, or has died since, still needs this standby and would wait for it for ever.
+   */
   private async confirmDetach(): Promise<StandbySessionEnd> {
     await this.copy.setDetails("standby", { promotable: undefined });
-    const ending = await this.lastWord({ detached: true });
-    if (ending.message !== DETACHED) throw new StreamEnded(ending);
+    const status = await this.sendLastAndWait({ detached: true });
+    if (status.message !== DETACHED) throw new StreamEnded(status);
     return "detached";
   }
 
-  /** The primary ends the stream on hearing it. To end it from here could lose the message. */
-  private async lastWord(message: { stop: string } | { detached: true }): Promise<CallStatus> {
+  /** Waits for the primary to end the stream, because ending it from this side could lose the message. */
+  private async sendLastAndWait(message: { stop: string } | { detached: true }): Promise<CallStatus> {
     this.peer.sendLast(message);
     try {
       for (;;) await this.inbox.next();
     } catch (error) {
-      if (error instanceof StreamEnded) return error.ending;
+      if (error instanceof StreamEnded) return error.status;
       throw error;
     }
   }

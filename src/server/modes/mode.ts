@@ -14,7 +14,7 @@ export interface ModeDependencies {
   readonly diskProblem?: () => string | undefined;
 }
 
-/** Where the log lives and how this server comes to own it. A mode fills and empties the seat. */
+/** Where the log lives and how this server comes to own it. A mode keeps the `ServingState` up to date. */
 export interface Mode {
   addServices?(server: GrpcServer): void;
   /** Resolves once the server has a role. If it rejects, it has left nothing open. */
@@ -23,6 +23,6 @@ export interface Mode {
   status?(): Status;
   /** Why the standby that commits wait for could not write now, if it could not. */
   standbyProblem?(): string | undefined;
-  /** Empties the seat and closes the log. A serving coordinator has been drained. */
+  /** Stops serving and closes the log. The caller has already drained a serving coordinator. */
   stop(): Promise<void>;
 }

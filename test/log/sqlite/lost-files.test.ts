@@ -14,7 +14,7 @@ import {
 } from "node:fs";
 import { join } from "node:path";
 import { LogReader, markIncomplete, restoreLog } from "../../../src/log";
-import { detach, untilLevel, untilStatus } from "../../replication/pair";
+import { detach, untilCaughtUp, untilStatus } from "../../replication/pair";
 import { clientOf, memoryParticipant } from "../../support/client";
 import { inProcess } from "../../support/coordinator";
 import { until } from "../../support/until";
@@ -214,11 +214,11 @@ describe("a server", () => {
     const primary = await inProcess();
     const options = { data: newPath(), standbyOf: primary.address };
     const standby = await inProcess(options);
-    await untilLevel(primary, standby);
+    await untilCaughtUp(primary, standby);
     remove(standby.data);
     expect(await faultOf(standby)).toMatchObject(refusal("io"));
     await untilStatus(primary, { serving: false });
     await detach(primary, { neverPromoted: true });
-    await untilLevel(primary, await inProcess(options));
+    await untilCaughtUp(primary, await inProcess(options));
   });
 });

@@ -116,7 +116,7 @@ export class Stream {
     process.onDeath((silently) => (silently ? this.silence() : this.close(end, peer, CONNECTION_LOST)));
     return {
       send: (message) => this.send(end, peer, message),
-      close: (ending) => this.close(end, peer, ending ?? CANCELLED),
+      close: (status) => this.close(end, peer, status ?? CANCELLED),
     };
   }
 
@@ -175,7 +175,7 @@ export class Stream {
     }
     const describe = from === this.client ? this.service.describeRequest : this.service.describeResponse;
     const deliver = () => {
-      world.witness(message);
+      world.addToDigest(message);
       world.trace(() => `${from.host} > ${to.host}: ${describe(message)}`);
       to.listener!.message(message);
     };
@@ -191,12 +191,12 @@ export class Stream {
     return false;
   }
 
-  private close(from: End, to: End, ending: CallStatus): void {
+  private close(from: End, to: End, status: CallStatus): void {
     if (!from.open) return;
     from.open = false;
     this.carry(from, to, () => {
       this.forget();
-      ended(to, ending);
+      ended(to, status);
     });
     if (!to.open) this.forget();
   }
@@ -214,10 +214,10 @@ export class Stream {
   }
 }
 
-function ended(end: End, ending: CallStatus): void {
+function ended(end: End, status: CallStatus): void {
   if (!end.open) return;
   end.open = false;
-  end.listener?.closed(ending);
+  end.listener?.closed(status);
 }
 
 /** A decoded message for the trace, without its empty fields. */

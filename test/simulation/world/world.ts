@@ -40,11 +40,11 @@ export class World {
   /** Counts an event, and tells it in the trace. */
   note(kind: string, detail = ""): void {
     this.counts[kind] = (this.counts[kind] ?? 0) + 1;
-    this.witness(`${this.now} ${kind} ${detail}`);
+    this.addToDigest(`${this.now} ${kind} ${detail}`);
     this.trace(() => `${kind} ${detail}`);
   }
 
-  witness(data: string | Buffer): void {
+  addToDigest(data: string | Buffer): void {
     this.digest = crc32(data, this.digest);
   }
 
