@@ -1,39 +1,81 @@
+// What an adapter implements for one database product. `SqlResource` does the rest, and calls these in this order:
+//
+//   a vote      acquire > begin > the application's statements > prepare > release
+//   an abort    rollback > release; or discard > terminate, if a statement is running or the rollback fails or is slow
+//   phase two   finish, in any process that serves the resource; it also follows an abort once prepare has been called
+//
+// An adapter also gives `StatementRules`, and refuses an unsafe server at start-up (findings.ts). postgres/ and mysql/ have the
+// same folders: connection/ wraps the driver, primary/ reaches and recognises the writable primary, checks/ runs at start-up,
+// branch/ implements `BranchSession`, and phase-two/ implements `finish`. Their database.ts puts these together.
 import type { PrepareResult } from "../client/resource";
 import type { StatementGate } from "./statement-gate";
 
 export type FinishAction = "commit" | "rollback";
 
-/** A connection taken from a pool. Only the first call of `release` or `discard` counts. */
-export interface BorrowedConnection {
-  release(): void;
-  /** Closes the socket at once. The pool never sees this connection again. */
-  discard(): void;
+/**
+ * One database that has passed its start-up checks. `Handle` is what the application's work gets in place of a connection.
+ *
+ * Only `acquire` may use the application's pool. The rest needs connections of its own (`ControlPool`): every connection of the
+ * pool may be waiting for a prepared branch's locks, and would leave none for the commit that frees them.
+ */
+export interface Database<Handle> {
+  /** The same for a promoted replica, and different for any other database. Undefined if the server cannot tell. */
+  readonly id: string | undefined;
+  /** What the start-up checks found risky, each with its remedy. */
+  readonly warnings: string[];
+  /** Takes a connection from the application's pool. The branch has not begun yet. */
+  acquire(branchId: string): Promise<BranchSession<Handle>>;
+  /**
+   * Commits or rolls back a branch that may be prepared, perhaps by another process. It must be safe to repeat.
+   *
+   * Once this resolves, the coordinator may forget the branch. So it must not take "no such branch" for success on a replica or
+   * in another database, and a commit must have reached the synchronous replica, if there is one. Throw `HeuristicError` if the
+   * branch ended the other way or was lost, and anything else to be called again.
+   *
+   * `receipt` is the one that `prepare` gave, and serves to find out how a branch that is gone has ended. It may be missing.
+   */
+  finish(branchId: string, action: FinishAction, receipt: string | undefined): Promise<void>;
+  /** Ends the connection on which any process still runs this branch, if there is one, and waits until it is gone. */
+  terminate(branchId: string): Promise<void>;
+  /** The ids of the prepared branches; other programs' may be among them. Throws unless it asked this database's primary. */
+  listPrepared(): Promise<string[]>;
+  /** The ids of the unprepared branches that have been running for a while, in any process. Empty if the server hides them. */
+  listRunning(): Promise<string[]>;
+  /** Closes the adapter's own connections, and not the application's pool. */
+  close(): Promise<void>;
 }
 
-/** One branch on one of the application's connections. */
+/** One branch on one of the application's connections, from its start to its vote. */
 export interface BranchSession<Handle> extends BorrowedConnection {
-  /** Whether an earlier user had the connection, so that it may have died in the pool unnoticed. */
+  /** Whether the connection may have died in the pool unnoticed. If so, a `begin` that fails is tried again on another. */
   readonly reused: boolean;
+  /**
+   * Starts the branch's transaction, and gives a handle that sends every statement through `gate` (see `GuardedHandle`).
+   * It must refuse a connection that is already inside a transaction, and mark the branch so that `Database.terminate` can find it.
+   *
+   * `timeoutMs` is the time left until the deadline. Set the server's own time-outs from it (see `IDLE_GRACE_MS`), or a frozen
+   * service would keep its locks for ever.
+   */
   begin(gate: StatementGate, timeoutMs: number): Promise<Handle>;
-  /** If it resolves, the connection is free of the branch and as it was before. */
+  /**
+   * Called once the application's statements have all ended. A yes promises that the branch survives a crash, and that any
+   * connection can finish it; throw to vote no. After a read-only vote no `finish` is due, so nothing may stay prepared.
+   * The connection must be left as it was before `begin`. If it is not, set `gate.sessionChanged`, and it is discarded.
+   */
   prepare(gate: StatementGate): Promise<PrepareResult>;
-  /** Undoes unprepared work. If it resolves, the connection is as it was before. */
+  /** Undoes unprepared work, and leaves the connection as it was before `begin`. It may follow a `prepare` that threw. */
   rollback(): Promise<void>;
-  /** After `discard`: ends the server's side through another connection, and waits until it is gone. */
+  /**
+   * After `discard`: ends the server's side through another connection, and waits until it is gone. The server may not notice a
+   * closed socket while it runs a statement, and would keep the locks, or complete a prepare after the rollback had found none.
+   */
   terminate(): Promise<void>;
 }
 
-/** What differs between database products. It has passed its start-up checks. */
-export interface Database<Handle> {
-  readonly id: string | undefined;
-  readonly warnings: string[];
-  acquire(branchId: string): Promise<BranchSession<Handle>>;
-  /** Ends a branch that may be prepared. */
-  finish(branchId: string, action: FinishAction, receipt: string | undefined): Promise<void>;
-  /** Ends the connection on which any process still runs this branch, and waits until it is gone. */
-  terminate(branchId: string): Promise<void>;
-  listPrepared(): Promise<string[]>;
-  /** The branches that have been running for a while, as far as the server shows them. */
-  listRunning(): Promise<string[]>;
-  close(): Promise<void>;
+/** A connection taken from a pool. Only the first call of `release` or `discard` counts. */
+export interface BorrowedConnection {
+  /** Gives it back for the pool's next user. */
+  release(): void;
+  /** Closes the socket at once. The pool never hands this connection out again. */
+  discard(): void;
 }
