@@ -1,6 +1,6 @@
 import { UnanimError } from "../client/errors";
 
-export type Topic =
+type Topic =
   | "version"
   | "prepared-transactions"
   | "durability"

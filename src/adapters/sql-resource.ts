@@ -3,6 +3,7 @@ import type { BranchContext, PrepareResult, Resource, ResourceInfo } from "../cl
 import { MAX_TIMER_MS } from "../runtime";
 import type { Database } from "./database";
 import { branchEnded, notOpen } from "./errors";
+import { RecentMap } from "./recent-map";
 import { IDLE_GRACE_MS, SqlBranch } from "./sql-branch";
 import { branchIdLiteral } from "./sql-text";
 import type { StatementRules } from "./statement-gate";
@@ -10,14 +11,11 @@ import type { StatementRules } from "./statement-gate";
 /** What this process knows of a branch that has given up its connection. */
 type KnownState = { state: "never-prepared" } | { state: "prepared"; receipt: string | undefined };
 
-/** Another process may finish a branch without a word to this one, so old entries are dropped. */
-const MAX_TRACES = 10_000;
-
 /** The life of a branch, which is the same in every SQL database. */
 export class SqlResource<Handle> implements Resource<Handle> {
   private opened: Database<Handle> | undefined;
   private readonly branches = new Map<string, SqlBranch<Handle>>();
-  private readonly knownStates = new Map<string, KnownState>();
+  private readonly knownStates = new RecentMap<string, KnownState>();
   private lastListing: Promise<unknown> = Promise.resolve();
 
   constructor(
@@ -53,7 +51,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
     if (!branch) throw branchEnded();
     const result = await branch.prepare();
     this.branches.delete(branchId);
-    if (result.vote === "yes") this.remember(branchId, { state: "prepared", receipt: result.receipt });
+    if (result.vote === "yes") this.knownStates.set(branchId, { state: "prepared", receipt: result.receipt });
     return result;
   }
 
@@ -69,7 +67,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
     const branch = this.branches.get(branchId);
     if (branch) {
       await branch.abandon().finally(() => this.branches.delete(branchId));
-      if (!branch.prepareSent) this.remember(branchId, { state: "never-prepared" });
+      if (!branch.prepareSent) this.knownStates.set(branchId, { state: "never-prepared" });
     }
     if (this.knownStates.get(branchId)?.state === "never-prepared") return;
     // Its owner may be frozen with the branch still running, or about to prepare it.
@@ -111,11 +109,5 @@ export class SqlResource<Handle> implements Resource<Handle> {
   private receiptOf(branchId: string): string | undefined {
     const known = this.knownStates.get(branchId);
     return known?.state === "prepared" ? known.receipt : undefined;
-  }
-
-  private remember(branchId: string, known: KnownState): void {
-    this.knownStates.set(branchId, known);
-    if (this.knownStates.size <= MAX_TRACES) return;
-    for (const oldest of [...this.knownStates.keys()].slice(0, MAX_TRACES / 2)) this.knownStates.delete(oldest);
   }
 }

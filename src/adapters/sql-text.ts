@@ -2,7 +2,7 @@ import { UnanimError } from "../client/errors";
 import { quote } from "../text";
 
 /** What a piece of the application's SQL would do besides its work. */
-export type Effect = { kind: "none" } | { kind: "changes-session" } | { kind: "controls-transaction"; words: string };
+type Effect = { kind: "none" } | { kind: "changes-session" } | { kind: "controls-transaction"; words: string };
 
 export interface Dialect {
   /** Finds a word that any statement of interest must hold. Most SQL has none, and is read no further. */

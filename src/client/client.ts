@@ -21,7 +21,7 @@ import { bestStatus, type CoordinatorStatus } from "./status";
 const RESOURCE_METHODS = ["begin", "prepare", "commit", "rollback", "recover"] as const;
 
 /** The real ones, or a simulator's. */
-export interface ClientDependencies {
+interface ClientDependencies {
   readonly runtime: Runtime;
   readonly transport: Transport;
   /** Starts each participant's id, so that an operator can tell where it runs. */

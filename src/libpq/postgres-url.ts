@@ -14,7 +14,7 @@ const SESSION_KIND = `
   SELECT pg_catalog.pg_is_in_recovery() AS standby,
     pg_catalog.current_setting('transaction_read_only') = 'on' AS "readOnly"`;
 
-export interface ConnectToPostgres {
+interface ConnectDependencies {
   /** Makes a client that is not connected yet. It may add to the config. */
   create(config: ClientConfig): Client;
   /** Runs on each server that answers. If it throws, the next host is tried. */
@@ -61,7 +61,7 @@ export class PostgresUrl {
   }
 
   /** Connects to the first host that will do. The host that last did is tried first, so a dead one costs only once. */
-  async connect(dialler: ConnectToPostgres): Promise<Client> {
+  async connect(deps: ConnectDependencies): Promise<Client> {
     const wanted = this.#parameters.target_session_attrs || "any";
     const problems = new Map<Host, Set<string>>();
     let cause: unknown;
@@ -69,15 +69,15 @@ export class PostgresUrl {
       for (const host of this.#orderedHosts()) {
         problems.set(host, new Set());
         for (const config of this.#configsOf(host)) {
-          const client = dialler.create(config).on("error", () => undefined);
-          const bound = <Result>(step: Promise<Result>): Promise<Result> => dialler.bound?.(client, step) ?? step;
+          const client = deps.create(config).on("error", () => undefined);
+          const bound = <Result>(step: Promise<Result>): Promise<Result> => deps.bound?.(client, step) ?? step;
           const socket = client.connection.stream as Socket;
           let connected = false;
           try {
             await bound(this.#logIn(client));
             connected = true;
             if (kind !== "any") await bound(requireKind(client, kind));
-            await dialler.accept?.(client, config);
+            await deps.accept?.(client, config);
             this.#hosts = [host, ...this.#hosts.filter((other) => other !== host)];
             return client;
           } catch (error) {

@@ -11,7 +11,7 @@ const PUBLIC = ["host", "hostaddr", "dbname", "user", "service"] as const;
 
 type Pair = [name: string, value: string];
 
-export interface ParsedString {
+interface ParsedString {
   readonly isUrl: boolean;
   /** The parameters that the string itself gives. */
   readonly parameters: Parameters;

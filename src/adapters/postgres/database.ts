@@ -3,6 +3,7 @@ import { closingOnFailure, ControlPool } from "../control-pool";
 import type { Database } from "../database";
 import { refuseIfUnsafe, sentencesOf } from "../findings";
 import type { AdapterSettings } from "../options";
+import { RecentMap } from "../recent-map";
 import { listRunning, terminateBackend } from "./branch/running";
 import { PostgresSession } from "./branch/session";
 import { inspectPostgres } from "./checks/inspect";
@@ -10,7 +11,7 @@ import { PostgresConnection } from "./connection/connection";
 import { finishPostgresBranch } from "./phase-two/finish";
 import { listPrepared } from "./phase-two/list-prepared";
 import { Receipts } from "./phase-two/receipt";
-import { Sightings } from "./phase-two/sightings";
+import type { Sighting } from "./phase-two/sightings";
 import { PostgresDialler } from "./primary/dialler";
 
 export async function openPostgresDatabase(pool: Pool, settings: AdapterSettings): Promise<Database<PoolClient>> {
@@ -29,7 +30,7 @@ export async function openPostgresDatabase(pool: Pool, settings: AdapterSettings
     const inspection = await inspectPostgres(connection, pool, settings);
     refuseIfUnsafe("PostgreSQL", inspection.findings);
     dialler.databaseId = inspection.databaseId;
-    const sightings = inspection.showsHistory ? new Sightings() : undefined;
+    const sightings = inspection.showsHistory ? new RecentMap<string, Sighting>() : undefined;
     // A sibling may commit a branch that has survived a failover just before this process is told to.
     if (sightings) dialler.onNewServer = (each) => listPrepared(each, inspection.databaseId, sightings);
     await dialler.initialize(connection);

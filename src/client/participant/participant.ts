@@ -22,7 +22,7 @@ export const CLOSE_WAIT_MS = 5000;
 const DETACH_WAIT_MS = 1000;
 const NOT_A_FUNCTION = "a branch's work must be a function, as in branch((db) => db.query(...))";
 
-export interface ParticipantDependencies<Handle> {
+interface ParticipantDependencies<Handle> {
   readonly name: string;
   readonly participantId: string;
   readonly databaseId: string | undefined;

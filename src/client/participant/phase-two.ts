@@ -24,7 +24,7 @@ interface Attempt {
   readonly ended: Promise<void>;
 }
 
-export interface PhaseTwoDependencies {
+interface PhaseTwoDependencies {
   readonly name: string;
   readonly participantId: string;
   readonly resource: Pick<Resource<unknown>, "commit" | "rollback">;

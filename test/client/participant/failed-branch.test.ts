@@ -20,11 +20,11 @@ async function twoServices(options = {}) {
       await orders.branch(put(1));
       await call(id).catch((error) => (code = error.code));
     };
-    const ending = await a.transaction(work).then(
+    const outcome = await a.transaction(work).then(
       () => "committed",
       (error) => error.code,
     );
-    return [code, ending];
+    return [code, outcome];
   };
   return { proxy, b, orders, stock, swallow };
 }

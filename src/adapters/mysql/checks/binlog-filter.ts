@@ -2,7 +2,7 @@
 import { firstKnown, ifAllowed, type MysqlConnection } from "../connection/connection";
 
 const SYSTEM_DATABASES = ["mysql", "sys", "performance_schema", "information_schema"];
-export interface Filters {
+interface Filters {
   readonly only: string[];
   readonly ignored: string[];
 }

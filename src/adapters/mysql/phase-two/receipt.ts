@@ -5,7 +5,7 @@ import type { Values } from "../connection/connection";
 const GTID = /^([\da-f-]{36}(:\w{1,32})?:\d+|\d+-\d+-\d+)$/i;
 const RECEIPT = /^([\w-]*)(?:@([\w-]+)\/([\w:-]+))?$/;
 
-export interface MysqlReceipt {
+interface MysqlReceipt {
   /** The fingerprint of the database's identity; empty if it has none. */
   readonly database: string;
   /** The fingerprint of the server that prepared the branch. Version 0.1.0 wrote neither this nor the next. */

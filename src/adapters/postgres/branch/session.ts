@@ -43,7 +43,7 @@ interface Backend {
   readonly facts: PostgresRow;
 }
 
-export interface PostgresSessionDependencies extends FinishDependencies {
+interface PostgresSessionDependencies extends FinishDependencies {
   readonly settings: AdapterSettings;
   readonly control: ControlPool<PostgresConnection>;
   readonly backends: WeakMap<PoolClient, Backend>;

@@ -40,7 +40,7 @@ export async function finishPostgresBranch(
     wasThere && dialler.ownsSession(connection) && connection.messages.waitsCutShort === waitsCutShort;
   if (waitedInFull && dialler.wouldReportProblems(connection)) return;
 
-  const seen = deps.sightings?.of(branchId);
+  const seen = deps.sightings?.get(branchId);
   const evidence = wasThere ? undefined : receipt === undefined ? seen : receipts.read(receipt);
   const now = await observe(connection, deps, evidence);
   if (!wasThere && receipt !== undefined && !evidence) throw preparedElsewhere(branchId, receipt);

@@ -19,7 +19,7 @@ export async function listPrepared(
   assertPrimary(databaseId, row);
   const branches = JSON.parse(row.branches ?? "[]") as [id: string, xid: string, isNew: boolean][];
   for (const [id, xid, isNew] of branches) {
-    sightings?.add(id, { xid: widenXid(xid, String(row.recent)), boot: String(row.boot), mayBeReadOnly: isNew });
+    sightings?.set(id, { xid: widenXid(xid, String(row.recent)), boot: String(row.boot), mayBeReadOnly: isNew });
   }
   return branches.map(([id]) => id);
 }

@@ -1,3 +1,5 @@
+import type { RecentMap } from "../../recent-map";
+
 /** What a sweep saw of a prepared branch. It helps to tell how the branch ended, if it is gone when its order comes. */
 export interface Sighting {
   readonly xid: string;
@@ -7,20 +9,5 @@ export interface Sighting {
   readonly mayBeReadOnly: boolean;
 }
 
-const MAX_SIGHTINGS = 10_000;
-
-/** By branch. They outlast the next sweep, since an order may be retried after it. */
-export class Sightings {
-  private readonly latest = new Map<string, Sighting>();
-
-  of(branchId: string): Sighting | undefined {
-    return this.latest.get(branchId);
-  }
-
-  add(branchId: string, sighting: Sighting): void {
-    this.latest.delete(branchId);
-    this.latest.set(branchId, sighting);
-    if (this.latest.size <= MAX_SIGHTINGS) return;
-    for (const oldest of [...this.latest.keys()].slice(0, MAX_SIGHTINGS / 2)) this.latest.delete(oldest);
-  }
-}
+/** By branch id. They outlast the next sweep, since a commit or rollback may be retried after it. */
+export type Sightings = RecentMap<string, Sighting>;
