@@ -24,15 +24,16 @@ export interface Dialler<Connection> {
   readonly adviceOnSilence?: () => string;
 }
 
-/** One piece of work's hold on a connection, which its time-out takes away. */
+/** One call of `run`, and the connection that its time-out must discard. */
 interface Attempt<Connection> {
   connection?: Connection;
   isOver: boolean;
 }
 
 /**
- * The adapter's own connections. They never wait for the application's pool, which a prepared branch can block. One stays
- * open, so that phase two does not depend on the server having a connection to spare.
+ * The adapter's own connections, which finish, list and terminate branches. They are apart from the application's pool,
+ * whose connections may all be waiting for a prepared branch's locks. One stays open, so that phase two does not depend
+ * on the server having a connection to spare.
  */
 export class ControlPool<Connection extends OpenConnection> {
   /** The most recently used is last. */
@@ -94,7 +95,8 @@ export class ControlPool<Connection extends OpenConnection> {
       } catch (error) {
         connection.discard();
         this.giveBack(connection);
-        // Bad news from an old connection may be true only of a former primary, which the address no longer leads to.
+        // After a failover an old connection may still lead to the former primary. So when one of the adapter's own
+        // checks fails on it, the work is tried once more on a new connection.
         if (isNew || !(error instanceof UnanimError)) throw error;
         this.discardIdle();
       }

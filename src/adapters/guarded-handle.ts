@@ -8,7 +8,10 @@ const FORBIDDEN_METHODS = [
   ...["beginTransaction", "commit", "rollback", "on", "once", "addListener", "setTypeParser"],
 ];
 
-/** The base of what the application gets in place of a connection. Its fields are private, so nothing leads back. */
+/**
+ * The base of what the application gets in place of a connection. Its fields are private, so the application cannot
+ * reach the driver's connection and bypass the gate.
+ */
 export class GuardedHandle {
   readonly #gate: StatementGate;
 

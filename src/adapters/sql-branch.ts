@@ -6,7 +6,10 @@ import type { BranchSession, Database } from "./database";
 import { branchEnded } from "./errors";
 import { StatementGate, type StatementRules } from "./statement-gate";
 
-/** The server ends a branch this long after the deadline, which leaves a living service time to do so itself. */
+/**
+ * The server's own time-outs are this much longer than the branch's, so that a service that is alive aborts the branch
+ * first.
+ */
 export const IDLE_GRACE_MS = 1000;
 /** After a database restart, every idle connection in the pool may be dead. */
 const MAX_BEGIN_ATTEMPTS = 100;
@@ -22,6 +25,7 @@ export class SqlBranch<Handle> {
   /** Set while `begin` or `prepare` waits for something. */
   private stopWaiting: ((error: Error) => void) | undefined;
   private abandonment: Promise<void> | undefined;
+  /** A request failed in a way that leaves the connection's state unknown, so a plain rollback cannot be trusted. */
   private doubtful = false;
 
   constructor(
@@ -85,12 +89,13 @@ export class SqlBranch<Handle> {
     if (quiet && (await within(systemRuntime, PLAIN_ROLLBACK_MS, session.rollback()).catch(() => false))) {
       return this.giveBack(session);
     }
-    // Discarded first: the connection has no next user whom the termination could hit.
+    // Discard first. Back in the pool, the connection could be running somebody else's work when it is terminated.
     session.discard();
     try {
       await session.terminate();
     } catch (error) {
-      // Unprepared work can no longer commit, and the server's own time-outs free its locks.
+      // With its socket closed, unprepared work can never commit, and the server's time-outs free its locks. But a
+      // prepare that was sent may still complete, so the rollback must fail and be tried again.
       if (this.prepareSent) throw error;
     }
   }

@@ -39,6 +39,7 @@ export class SqlResource<Handle> implements Resource<Handle> {
   }
 
   async begin(branchId: string, { timeoutMs }: BranchContext): Promise<Handle> {
+    // Refuses a malformed id before a connection is taken.
     branchIdLiteral(branchId);
     if (this.branches.has(branchId)) throw new UnanimError("FAILED_PRECONDITION", `${branchId} has already begun`);
     const branch = new SqlBranch(branchId, this.database, this.rules);
@@ -70,7 +71,8 @@ export class SqlResource<Handle> implements Resource<Handle> {
       if (!branch.prepareSent) this.knownStates.set(branchId, { state: "never-prepared" });
     }
     if (this.knownStates.get(branchId)?.state === "never-prepared") return;
-    // Its owner may be frozen with the branch still running, or about to prepare it.
+    // Another process began this branch, and may be frozen while it runs. Unless its connection is ended first, the
+    // rollback would find nothing prepared, and the branch would keep its locks and could still prepare.
     if (!branch && !this.knownStates.has(branchId)) await this.database.terminate(branchId);
     await this.database.finish(branchId, "rollback", this.receiptOf(branchId));
     this.knownStates.delete(branchId);
@@ -99,7 +101,10 @@ export class SqlResource<Handle> implements Resource<Handle> {
     await database?.close();
   }
 
-  /** The two sweeps start together. Side by side, they would keep a second control connection open for good. */
+  /**
+   * Runs one listing at a time. The two sweeps start together, and would otherwise keep a second control connection
+   * open for good.
+   */
   private inTurn<List>(list: () => Promise<List>): Promise<List> {
     const listing = this.lastListing.then(list, list);
     this.lastListing = listing;

@@ -70,7 +70,10 @@ export function effectOf(sql: string, dialect: Dialect): Effect {
   return effect;
 }
 
-/** Neither product takes a parameter where a branch id goes, so only ids that need no escaping are let in. */
+/**
+ * The id as an SQL string. Neither product takes a parameter where a branch id goes, so an id that would need escaping
+ * is refused.
+ */
 export function branchIdLiteral(branchId: string): string {
   if (/^[A-Za-z0-9._-]{1,64}$/.test(branchId)) return `'${branchId}'`;
   throw new UnanimError("INVALID_ARGUMENT", `${quote(branchId)} is not 1 to 64 characters of A-Z a-z 0-9 . _ -`);

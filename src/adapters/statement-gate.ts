@@ -9,20 +9,28 @@ import { type Dialect, effectOf } from "./sql-text";
  */
 export type Damage = "statement" | "branch" | "connection";
 
+/** How to read one product's SQL and its errors. */
 export interface StatementRules {
   readonly dialect: Dialect;
   damageOf(error: unknown): Damage;
 }
 
-/** Stands between the application and its branch's connection, and sees every statement go in and come back. */
+/**
+ * Every statement of the application passes through here on its way to the branch's connection. The database would obey
+ * a COMMIT, which commits this branch alone, and would run a late statement outside the branch, or in the transaction
+ * of the connection's next user. The gate refuses both, and remembers the failures that must turn the vote into a no.
+ */
 export class StatementGate {
   /** The connection may carry something that its next user must not inherit. */
   sessionChanged = false;
   /** The first of the failures since a statement last succeeded. */
   recentError: Error | undefined;
-  /** Another reading that the server may give to the text, beside the usual one. */
+  /**
+   * Gives a second dialect if a setting may change how the server reads quotes. The statement must then pass in both.
+   */
   otherDialect: ((sql: string) => Dialect | undefined) | undefined;
   private closed = false;
+  /** The server may still be working for the application, although no statement is being waited for. */
   private doubtful = false;
   private fatalError: Error | undefined;
   private readonly running = new Set<(error: Error) => void>();
@@ -102,7 +110,8 @@ export class StatementGate {
   }
 
   private admit(sql: string): void {
-    // While the branch prepares, a late statement shows that its work was not complete.
+    // A statement that arrives while the branch prepares shows that its work was not complete, so the vote must be a
+    // no.
     if (this.closed) throw this.doom(branchEnded());
     if (this.fatalError) {
       const message = `the branch has already failed: ${messageOf(this.fatalError)}`;

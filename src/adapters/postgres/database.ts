@@ -31,7 +31,8 @@ export async function openPostgresDatabase(pool: Pool, settings: AdapterSettings
     refuseIfUnsafe("PostgreSQL", inspection.findings);
     dialler.databaseId = inspection.databaseId;
     const sightings = inspection.showsHistory ? new RecentMap<string, Sighting>() : undefined;
-    // A sibling may commit a branch that has survived a failover just before this process is told to.
+    // After a failover, list the prepared branches at once. If another participant then commits one just before this
+    // one is told to, the sighting shows that the branch survived the failover.
     if (sightings) dialler.onNewServer = (each) => listPrepared(each, inspection.databaseId, sightings);
     await dialler.initialize(connection);
     return { ...inspection, sightings };

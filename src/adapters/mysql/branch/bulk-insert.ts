@@ -3,7 +3,7 @@ import { isOn, type MysqlConnection, type Status } from "../connection/connectio
 import type { Watch } from "./handle";
 
 export const CHECKS = ["unique_checks", "foreign_key_checks"];
-/** Perhaps in a comment that the server runs, as a dump has it. */
+/** A SET with no other statement. It may be inside a /*! comment, which the server runs, as in a dump. */
 const SET_ALONE = /^\s*(?:\/\*M?!\d*\s*)?set\s+(?!\s|statement\b)[^;]*(?:;\s*)?$/i;
 
 /**
@@ -15,7 +15,10 @@ export class BulkInsertWatch implements Watch {
   /** The checks that a write may have run without. */
   private readonly maybeOff = new Set<string>();
 
-  /** `initial` holds the checks' values when the branch began. Where the server reports nothing, the text must do. */
+  /**
+   * `initial` has the checks' values when the branch began. Unless `isTracked`, the server reports no changes to them,
+   * and the statements' text is searched instead.
+   */
   constructor(
     private readonly connection: MysqlConnection,
     initial: Status,
@@ -24,14 +27,18 @@ export class BulkInsertWatch implements Watch {
     if (!isOn(initial.variables.foreign_key_checks)) this.maybeOff.add("foreign_key_checks");
   }
 
-  /** The driver sends in order, so nothing of the application's comes between its SET and the one that follows. */
+  /**
+   * If the application sets unique_checks in a SET of its own, turns it on again at once. The driver sends in order, so
+   * no write can come between the two.
+   */
   run(sql: string, send: (ran: (statuses: Status[] | undefined) => void) => void): void {
     if (!SET_ALONE.test(sql) || !/unique_checks/i.test(sql)) return send((statuses) => this.ran(sql, statuses));
     const lost = (): void => CHECKS.forEach((name) => this.maybeOff.add(name));
     const setAlone = ({ variables }: Status): void => {
       if ("foreign_key_checks" in variables) this.maybeOff.add("foreign_key_checks");
     };
-    // What a failed statement has set is reported only with the next SET, and must not pass for the application's.
+    // This changes nothing, but makes the server report what an earlier, failed statement has set. That would otherwise
+    // be taken for part of the application's SET, and be forgiven.
     this.connection.send("SET autocommit=0").then((status) => this.answered(status), lost);
     send((statuses) => statuses?.forEach(setAlone));
     this.connection.send("SET unique_checks=1").then(setAlone, lost);

@@ -17,9 +17,11 @@ const SUCCESSOR_WAIT_MS = 10_000;
 const POLL_MS = 250;
 
 /**
- * Takes over the connection of a branch that is prepared on a primary which has since been fenced. If the successor got the
- * prepare, it is rolled back there, and a second rollback here would stop this server when it comes to replicate that one.
- * If not, no other connection will ever reach the branch. Never rejects.
+ * Takes over the connection of a branch that prepared on a primary which has since been fenced (made read-only for a
+ * switchover). If the new primary got the prepare, phase two rolls the branch back there. It must not be rolled back
+ * here too: this server's replication would stop when that rollback arrived and found no branch. If the new primary did
+ * not get it, the branch is rolled back here, since no other connection will come to this server and its locks would
+ * stay. Never rejects.
  */
 export async function rollBackOnFenced(
   connection: MysqlConnection,

@@ -3,15 +3,20 @@ import { logsEverything, readFilters } from "../checks/binlog-filter";
 import type { MysqlConnection, Status } from "../connection/connection";
 import type { Watch } from "./handle";
 
-/** Other statements may count a row that they leave as it was. */
+/** For these, affected rows are changed rows. Other statements may count a row that they leave as it was. */
 const COUNTS_CHANGES = /^\s*(?:insert|delete)\b/i;
 const UPSERT = /\bduplicate\b/i;
 /** A procedure can roll back to a savepoint too. */
 const MAY_UNDO = /\b(?:rollback|call|execute)\b/i;
 
-/** Notices a filter on MySQL with no privilege: the branch has changed rows, and yet its prepare got no GTID. */
+/**
+ * With a filter on the binary log, MySQL answers OK to a prepare that it did not log, and rolls the branch back at its
+ * next restart. Not every user may read the filters, so this looks for their effect: the branch changed rows, yet its
+ * prepare got no GTID.
+ */
 export class FilterWatch implements Watch {
   private hasChanged = false;
+  /** The branch may have nothing to log even though it changed rows. */
   private mayBeEmpty = false;
 
   constructor(private readonly connection: MysqlConnection) {}

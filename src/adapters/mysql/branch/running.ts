@@ -16,7 +16,10 @@ export function killMysqlConnection(control: ControlPool<MysqlConnection>, branc
   });
 }
 
-/** Most branches end within a second, and are not worth a question. So only a lock that the last list had too is given. */
+/**
+ * Most branches end within a second, and are not worth asking the coordinator about. So this gives only the locks that
+ * the previous listing had too.
+ */
 export function runningBranches(
   control: ControlPool<MysqlConnection>,
   { product }: PrimaryState,
@@ -24,7 +27,8 @@ export function runningBranches(
   const select = `SELECT object_name AS id FROM performance_schema.metadata_locks
     WHERE object_type = 'USER LEVEL LOCK' AND object_name LIKE 'un.%'`;
   let earlier = new Set<string>();
-  // MariaDB's performance schema is off by default, and MySQL's is closed to most users. The coordinator's order then does alone.
+  // MariaDB's performance schema is off by default, and MySQL's is closed to most users. Without it, another process
+  // ends a running branch only when the coordinator sends it the rollback.
   let isShown = product === "MySQL";
   return async () => {
     const rows = isShown ? await control.run((connection) => ifAllowed(connection.rows(select))) : undefined;

@@ -5,7 +5,10 @@ import { guarded } from "../primary/primary-state";
 import { IDLE_TIMEOUTS, type Product } from "../primary/variables";
 import { CHECKS } from "./bulk-insert";
 
-/** The driver follows the character set by this list. The server marks a variable as set even if its value stays. */
+/**
+ * The variables whose changes the server reports with its answers, even if the value stays the same. The driver needs
+ * the character sets among them to follow a change of encoding.
+ */
 const TRACKED = [
   "autocommit",
   "character_set_client",
@@ -27,7 +30,7 @@ const limited = (name: string, bound: number): Assignment => [
 
 /** The statements that give a connection a branch's settings, and that give it its own back. */
 export class SessionVariables {
-  /** Each variable with the branch's value. Its own waits in a user variable. */
+  /** Each variable with the branch's value. The connection's own value is kept in a user variable meanwhile. */
   private readonly values: Assignment[];
 
   /** `own` holds the connection's variables as they were when it first served a branch. */
@@ -61,8 +64,9 @@ export class SessionVariables {
   }
 
   /**
-   * Without autocommit, no statement commits alone after the server has undone the branch behind a procedure's handler.
-   * The named lock marks the branch's connection for whoever must end it: a connection's number is reused after a restart.
+   * Fails unless `condition` holds. It turns autocommit off because the server can undo the branch after an error that
+   * a procedure's handler hides, and each later statement would then commit by itself. It takes a named lock by which
+   * others can find this connection: its number would not do, since after a restart that may be somebody else's.
    */
   entering(condition: string): string {
     const saved = this.values.map(([name], index) => `@unanim${index}=@@${name}`);

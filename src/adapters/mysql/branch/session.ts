@@ -42,8 +42,9 @@ export class MysqlSession implements BranchSession<PoolConnection> {
   private readonly xid: string;
   private begun: Begun | undefined;
   private xaEnd: Promise<Status> | undefined;
-  /** Of the prepare, which a replica may have from then on. */
+  /** The GTID of the prepare. Once it is set, a replica may have the branch. */
   private gtid: string | undefined;
+  /** `rollBackOnFenced` has the connection now, and will close it. */
   private isHandedOver = false;
 
   constructor(
@@ -138,15 +139,20 @@ export class MysqlSession implements BranchSession<PoolConnection> {
   private async sendPrepare(): Promise<Status> {
     const prepare = `XA PREPARE ${this.xid}`;
     if (this.deps.server.product === "MySQL") return this.connection.send(prepare);
-    // MariaDB ties a prepared branch to its connection, except in the mode that serves to replay a binary log.
-    // It would prepare a branch on a read-only server, and then refuse to roll it back.
+    // MariaDB ties a prepared branch to its connection, so that nobody else could finish it while this process is
+    // frozen. With pseudo_slave_mode, which serves to replay a binary log, it lets go at once. The guard is there
+    // because MariaDB would prepare a branch on a read-only server, and then refuse to roll it back.
     const detached = (value: string): Promise<Status> =>
       this.connection.send(`SET STATEMENT pseudo_slave_mode=${value} FOR ${prepare}`);
     const status = await unlessGuardFails(detached(guarded(IS_WRITABLE, "TRUE")));
     return status ?? this.assertWritableAndDurable().then(() => detached("1"));
   }
 
-  /** Neither product fences XA PREPARE as it does COMMIT, so a server that has been demoted would still answer OK. */
+  /**
+   * Gives the connection its own settings back, and throws unless the prepare is safe. A server that has been made
+   * read-only can still answer OK to XA PREPARE, and so does one whose wait for the semi-synchronous replica ended
+   * early. In both cases the next primary may lack the branch, so the vote must be a no.
+   */
   private async checkAfterPrepare(missedBefore: number, isTied: boolean): Promise<void> {
     const { connection } = this;
     const { server, settings } = this.deps;

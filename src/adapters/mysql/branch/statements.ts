@@ -15,7 +15,7 @@ const READ_ONLY_ERRORS = new Set([1290, 1836]);
 
 export const mysqlRules: StatementRules = {
   dialect: {
-    // SET counts only where a statement can start, which lets a plain UPDATE by.
+    // SET is looked for only where a statement can start, so that a plain UPDATE needs no closer reading.
     hint: /\b(?:begin|start|commit|rollback|xa|use|prepare|handler|temporary|get_lock)\b|(?:^|[;/\n\r])[ \t\f\v]*set\b|\/\*M?!/i,
     // The server runs what stands in a comment that opens with "!", so only the opening is dropped.
     opaque: /(?<line>(?:#|--(?=\s))[^\n]*|\/\*M?!\d*)|(?<block>\/\*)|(?<escaped>['"])|(?<plain>`)/g,

@@ -1,3 +1,4 @@
+// binlog-do-db and binlog-ignore-db leave writes out of the binary log.
 // At a restart MySQL rolls back every prepared branch that is not in its binary log. MariaDB keeps it, but no replica has it.
 import { firstKnown, ifAllowed, type MysqlConnection } from "../connection/connection";
 

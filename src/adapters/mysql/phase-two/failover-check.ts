@@ -10,7 +10,7 @@ import { databaseFingerprint, isGtid, readReceipt, serverFingerprint } from "./r
 interface Lineage {
   /** Whether the server has the transaction. */
   readonly holds: boolean;
-  /** Whether it has anything at all from the server that made the transaction, and is not just its namesake. */
+  /** Whether it has replicated from the server that made the transaction. Having the same server id does not count. */
   readonly descends: boolean;
 }
 
@@ -28,7 +28,8 @@ export async function assertWasHere(
 
   const isSameServer = server === serverFingerprint(variables);
   const lineage = isGtid(logged) ? await lineageOf(connection, variables, logged) : undefined;
-  // Without an identity, a stranger's word would be as good as a promoted replica's.
+  // Without unanim_identity, only the GTIDs tell a promoted replica from an unrelated server, which knows nothing of
+  // the branch.
   if (!isSameServer && !(database && own) && !lineage?.descends) throw preparedElsewhere(branchId, receipt);
   if (lineage ? lineage.holds : isSameServer) return;
   // A MariaDB without a binary log has no replicas, so it is the same server in another place.

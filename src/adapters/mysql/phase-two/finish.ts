@@ -11,7 +11,10 @@ const NO_SUCH_BRANCH = 1397;
 /** MariaDB answers this, to a commit or a rollback, for a prepared branch that wrote nothing. */
 const ROLLED_BACK = 1402;
 
-/** The whole server's, since XA knows nothing of databases. */
+/**
+ * Those of the whole server, since XA knows nothing of databases. An id with another format, or a qualifier, is not
+ * Unanim's.
+ */
 export async function listXaPrepared(connection: MysqlConnection): Promise<string[]> {
   const rows = await connection.rows("XA RECOVER");
   return rows.filter((row) => row.formatID === "1" && row.bqual_length === "0").map((row) => String(row.data));
@@ -43,14 +46,17 @@ export async function finishMysqlBranch(
     if (errorNumber(error) !== NO_SUCH_BRANCH) throw error;
   }
 
-  // The history is read before the list, or a branch that a replica applies in between would seem to have been finished.
+  // The server says that it has no such branch, but so would a replica, another database, or a primary that lost the
+  // branch in a failover. The history is read before the list, or a branch that a replica applies in between would seem
+  // to have been finished.
   const variables = await server.assertPrimary(connection);
   if (action === "commit" && receipt) await assertWasHere(connection, server, variables, { branchId, receipt });
-  // The server also denies a branch that is prepared but in another connection's hands.
+  // The server gives the same error for a branch that is prepared, but still tied to another connection.
   if ((await listXaPrepared(connection)).includes(branchId)) {
     throw new UnanimError("UNAVAILABLE", `${branchId} is prepared, but another connection still holds it`);
   }
   const semiSync = semiSyncPrefix(variables);
+  // An earlier attempt committed it, perhaps on this server alone. A failover would bring it back as prepared.
   if (action === "commit" && semiSync) await proveSemiSyncReplicated(connection, semiSync, what);
 }
 

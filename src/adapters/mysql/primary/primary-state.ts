@@ -14,14 +14,20 @@ import {
   semiSyncPrefix,
 } from "./variables";
 
-/** No guard can name the variables of a plugin that is yet to be installed, so the list is read again this often. */
+/**
+ * A guard cannot name the variables of a semi-synchronous plugin that is not installed. So while there is none, the
+ * variables are read again this often, in case it has been installed since.
+ */
 const VARIABLES_LAST_MS = 1000;
-/** One statement reads it early, so that those of a busy service do not all read it at once. */
+/** One statement reads them this early, so that a busy service's statements do not all do so at once. */
 const READ_EARLY_MS = 750;
 /** A value that the variable does not take; no such variable. */
 const GUARD_FAILED = [1231, 1193];
 
-/** A value for a SET that makes the whole statement fail, and so change nothing, unless the condition holds. */
+/**
+ * A guard: a value for an ON/OFF variable that is invalid unless the condition holds. The SET then fails and changes
+ * nothing, and the statements sent after it in the same request do not run. So a check costs no round trip of its own.
+ */
 export function guarded(condition: string, value: string): string {
   return `IF(${condition},IF(${value},'ON','OFF'),'unanim-guard')`;
 }
@@ -55,7 +61,10 @@ export class PrimaryState {
     this.product = productOf(variables);
   }
 
-  /** True on a writable server whose semi-synchronous replication is enabled, or not, as `semiSync` says. */
+  /**
+   * `condition` is SQL for a guard. It holds if the server is writable, and semi-synchronous replication is still on or
+   * off as it was last seen. `semiSync` is the prefix of its variables, if it was on.
+   */
   expectation(): { condition: string; semiSync: string | undefined } {
     const { variables } = this;
     const known = SEMI_SYNC_PREFIXES.map((prefix) => `${prefix}_enabled`).filter((name) => name in variables);
@@ -75,7 +84,7 @@ export class PrimaryState {
     return variables;
   }
 
-  /** The same, and it must be this database's. */
+  /** Like `assertWritable`, and also throws if the server holds another database. */
   async assertPrimary(connection: MysqlConnection): Promise<Values> {
     const { databaseId } = this;
     const variables = await this.assertWritable(connection);
@@ -84,7 +93,10 @@ export class PrimaryState {
     return variables;
   }
 
-  /** To be read before a write. Only on MariaDB can a wait for the replica end early without the status going off. */
+  /**
+   * Read this before a write, for `wasAcknowledged`. On MariaDB, KILL QUERY ends a wait for the replica while the
+   * status stays on, and only this counter shows it. On MySQL the status is enough.
+   */
   async missedAcknowledgements(connection: MysqlConnection): Promise<number> {
     const prefix = this.product === "MariaDB" && semiSyncPrefix(this.variables);
     return prefix ? (await readCounters(connection, prefix)).missed : 0;

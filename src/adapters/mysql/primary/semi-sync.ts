@@ -61,6 +61,7 @@ export async function proveSemiSyncReplicated(
   for (const giveUpAt = systemRuntime.now() + PROOF_WAIT_MS; systemRuntime.now() < giveUpAt;) {
     const now = await readCounters(connection, prefix);
     if (!now.isOn) throw notReplicated(what, prefix, now);
+    // More acknowledgements than there were waiters at first: one of them is for a later write.
     if (now.acknowledged > first.acknowledged + first.waiting) return;
     if (hasWritten || now.waiting > 0) await sleep(systemRuntime, POLL_MS);
     else await touchIdentity(connection).then(() => (hasWritten = true));

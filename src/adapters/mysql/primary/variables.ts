@@ -50,8 +50,10 @@ export function semiSyncPrefix(variables: Values): string | undefined {
   return SEMI_SYNC_PREFIXES.find((prefix) => isOn(variables.log_bin) && isOn(variables[`${prefix}_enabled`]));
 }
 
-// Each of the two conditions is SQL that is true when the findings after it would be empty, and that a SET can test for free.
-// MariaDB 12 spells read_only as a word, which would compare equal to 0.
+/**
+ * SQL for a guard, true when `mysqlPrimaryFindings` would be empty. It compares text because MariaDB 12 spells
+ * read_only as a word, and any word would compare equal to 0.
+ */
 export const IS_WRITABLE = "(CONCAT(@@read_only) IN ('0','OFF') AND NOT @@innodb_read_only)";
 
 export function mysqlPrimaryFindings(variables: Values): Finding[] {
@@ -61,6 +63,7 @@ export function mysqlPrimaryFindings(variables: Values): Finding[] {
   ]);
 }
 
+/** SQL for a guard, true when `durabilityFindings` would be empty. */
 export function isDurable({ allowWeakDurability }: Pick<AdapterSettings, "allowWeakDurability">): string {
   const synced = "@@innodb_flush_log_at_trx_commit NOT IN (0,2) AND (NOT @@log_bin OR @@sync_binlog=1)";
   return `((NOT @@log_bin OR @@sql_log_bin)${allowWeakDurability ? "" : ` AND ${synced}`})`;

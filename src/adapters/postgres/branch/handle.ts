@@ -24,6 +24,7 @@ export class PostgresHandle extends GuardedHandle {
   query(query: string | QueryObject, ...rest: unknown[]): unknown {
     const { client, failure, transactionStatus } = this.#connection;
     if (failure) this.#gate.doom(failure);
+    // Something that the gate missed has ended the transaction. The server would commit this statement by itself.
     if (transactionStatus === "I") this.#gate.refuse("ending the transaction");
 
     const config = typeof query === "string" ? { text: query } : query;

@@ -17,13 +17,16 @@ export function applicationNameFor(ownName: string, branchId: string): string {
   return kept ? escapeLiteral(`${kept} ${mark}`) : branchIdLiteral(mark);
 }
 
-/** `orElse` picks out the backend in case the application has renamed it. */
+/**
+ * Ends the backend that runs the branch. `orElse` is a condition that finds it even if the application has changed its
+ * name.
+ */
 export async function terminateBackend(
   { control, mayTerminate }: { control: ControlPool<PostgresConnection>; mayTerminate: boolean },
   branchId: string,
   orElse = "false",
 ): Promise<void> {
-  // The server's time-outs end the branch then. Should it still prepare, a sweep rolls it back.
+  // Without the privilege, the server's time-outs end the branch. Should it still prepare, a sweep rolls it back.
   if (!mayTerminate) return;
   const mark = branchIdLiteral(branchId.slice(-MAX_NAME_LENGTH));
   const select = `SELECT pg_terminate_backend(pid) FROM ${ACTIVITY}
@@ -31,7 +34,10 @@ export async function terminateBackend(
   return control.until(async (connection) => (await connection.rows(select)).length === 0);
 }
 
-/** Most branches end within a second, and are not worth a question. The server hides the age of other users' backends. */
+/**
+ * Leaves out branches younger than a second, since most end by then and are not worth asking the coordinator about. The
+ * server hides the age of other users' backends, so theirs are all listed.
+ */
 export async function listRunning(connection: PostgresConnection, databaseId: string): Promise<string[]> {
   const row = await connection.row(`SELECT ${IDENTITY},
     (SELECT json_agg('un.' || substring(application_name FROM '(?:^| )u?n[.]([^ ]+)$')) FROM ${ACTIVITY}

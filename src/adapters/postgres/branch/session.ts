@@ -56,7 +56,10 @@ const STARTED = microseconds("backend_start");
  * result that nobody reads.
  */
 const TIMEOUTS = ["lock_timeout", "statement_timeout", "idle_in_transaction_session_timeout", "tcp_user_timeout"];
-/** A backend reads new settings between requests, so after a prepare this slow it is asked again whether it is read-only. */
+/**
+ * A backend reloads its settings only between requests, so it misses being made read-only during a prepare. After a
+ * prepare this slow, it is asked again.
+ */
 const SLOW_PREPARE_MS = 50;
 
 /** Selected as one value with commas between, which costs both sides less than a column each. */
@@ -97,7 +100,8 @@ export class PostgresSession implements BranchSession<PoolClient> {
       const bound = name === "lock_timeout" ? timeoutMs : timeoutMs + IDLE_GRACE_MS;
       return `SET LOCAL ${name}=${Math.min(bound, Number(backend.facts[name]) || Infinity)};`;
     });
-    // In a transaction of its own, since a query in the branch's would fix its snapshot and isolation level.
+    // Behind a pooler the server may have changed, so it is identified again. That takes a transaction of its own,
+    // since a query in the branch's would fix its snapshot and isolation level.
     const lookAgain = backend.isDirect ? "" : `BEGIN;${AS_LOGIN}SELECT ${this.serverColumns()};ROLLBACK;`;
     const isReported = messages.isAvailable && Number(backend.facts.version) >= REPORTS_READ_ONLY;
     const results = await connection.send(
@@ -106,7 +110,8 @@ export class PostgresSession implements BranchSession<PoolClient> {
         // Lasts as long as this very transaction, so `prepare` can tell if another has taken its place.
         `SET LOCAL unanim.branch=${branchIdLiteral(branchId)}${isReported ? "" : `;SHOW ${READ_ONLY}`}`,
     );
-    // The connection may have come back with a BEGIN still on its way.
+    // The previous user may have given the connection back with a BEGIN still on its way. The server only warns about a
+    // second BEGIN, and that user's work would become part of the branch.
     if ((messages.previousStatus ?? "I") !== "I") throw insideTransaction();
     if (!backend.isDirect) {
       this.facts = results.find(({ command }) => command === "SELECT")?.rows[0] ?? {};
@@ -119,7 +124,10 @@ export class PostgresSession implements BranchSession<PoolClient> {
     return new PostgresHandle(connection, gate) as unknown as PoolClient;
   }
 
-  /** Even a branch with no xid prepares: only that makes the server refuse a NOTIFY or a foreign table. */
+  /**
+   * Even a branch that has no xid is prepared, since only PREPARE makes the server refuse a NOTIFY or a foreign table.
+   * Otherwise such a branch would vote read-only, and its effects would be dropped in silence.
+   */
   async prepare(gate: StatementGate): Promise<PrepareResult> {
     const { connection, deps, facts } = this;
     const { waitsCutShort } = connection.messages;
@@ -130,20 +138,27 @@ export class PostgresSession implements BranchSession<PoolClient> {
     const told = results.find(({ command }) => command === "SELECT")?.rows[0]?.facts ?? "";
     const [xid = "", lsn, isolation, fsync, readOnly, branch] = told.split(",");
     try {
+      // In a failed transaction, or outside any, PREPARE TRANSACTION gives no error: it answers ROLLBACK. And if the
+      // application has committed and begun again, the server prepares the new transaction, which lacks the
+      // unanim.branch setting.
       if (!results.some(({ command }) => command === "PREPARE") || branch !== this.branchId) {
         const message =
           "the application ended or reset the branch's transaction, so part of its work may have committed";
         throw new UnanimError("FAILED_PRECONDITION", message);
       }
+      // When its wait for the standby is cancelled, the server warns and reports success. A failover could lose the
+      // branch.
       if (connection.messages.waitsCutShort !== waitsCutShort) throw standbyWaitCutShort("the prepare");
       refuseIfUnsafe("PostgreSQL", found([skipsSync(fsync, deps.settings)]));
+      // A server that was made read-only for a switchover still prepares a transaction that began before, and its
+      // successor may never get the branch.
       const isStale = this.isDirect && systemRuntime.now() - sentAt > SLOW_PREPARE_MS;
       if (this.isFenced(isStale || gate.sessionChanged ? await this.askReadOnly() : readOnly)) throw becameReadOnly();
     } catch (error) {
       gate.sessionChanged = true;
       throw error;
     }
-    // Serializable reads are protected only if their transaction commits.
+    // A serializable branch votes yes even if it only read: the server vouches for its reads only if it commits.
     if (!xid && isolation !== "serializable" && (await this.endReadOnly())) return { vote: "read-only" };
     const position = lsn ? { timeline: String(facts.timeline), lsn, boot: String(facts.boot) } : undefined;
     return { vote: "yes", receipt: deps.receipts.write({ xid, position }) };
@@ -176,14 +191,19 @@ export class PostgresSession implements BranchSession<PoolClient> {
   }
 
   /**
-   * A connection whose session the application has changed is closed, but a pooler would keep its backend for other clients.
-   * It closes one whose client leaves in the middle of a transaction.
+   * SQL to append if the application has changed the session. The connection is then closed, but a pooler would keep
+   * its backend, and pass the changes on to other clients. It does close a backend whose client leaves inside a
+   * transaction, so this begins one.
    */
   private retireSharedBackend(): string {
     return !this.isDirect && this.gate?.sessionChanged ? ";BEGIN" : "";
   }
 
-  /** False if the branch is left to phase two: through a pooler this could wait, and a role that it took is gone by now. */
+  /**
+   * Rolls back a prepared branch that wrote nothing. False if it must vote yes and be left to phase two: through a
+   * pooler this request could wait for a free backend, and a branch that took a role belongs to that role, which the
+   * session no longer has.
+   */
   private async endReadOnly(): Promise<boolean> {
     if (!this.isDirect) return false;
     try {
@@ -195,7 +215,10 @@ export class PostgresSession implements BranchSession<PoolClient> {
     }
   }
 
-  /** A connection that was read-only from the first, by its role's or its own setting, is not on a fenced primary. */
+  /**
+   * Whether the server has been made read-only for a switchover. A connection that was read-only from the start, by its
+   * role's or its own setting, is no sign of that.
+   */
   private isFenced(readOnly: string | null | undefined): boolean {
     return readOnly === "on" && this.facts.fenced !== "f";
   }

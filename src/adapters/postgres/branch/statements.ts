@@ -5,7 +5,7 @@ import type { ServerMessages } from "../connection/server-messages";
 
 export const postgresRules: StatementRules = {
   dialect: {
-    // SET counts only where a statement can start, which lets a plain UPDATE by.
+    // SET is looked for only where a statement can start, so that a plain UPDATE needs no closer reading.
     hint: /\b(?:begin|start|commit|end|rollback|abort|prepare|reset|set_config|pg_\w*advisory_lock\w*)\b|(?:^|[;/\n\r])[ \t\f\v]*set\b/i,
     opaque:
       /(?<line>--[^\n\r]*)|(?<block>\/\*)|(?<escaped>(?<![\w$\x80-\uffff])e')|(?<plain>['"]|(?<![\w$\x80-\uffff])\$(?:[a-z_\x80-\uffff][\w\x80-\uffff]*)?\$)/gi,
@@ -27,7 +27,10 @@ const backslashDialect: Dialect = {
   opaque: new RegExp(postgresRules.dialect.opaque.source.replace("(?<escaped>", "(?<escaped>'|"), "gi"),
 };
 
-/** Gives the other reading of a statement whenever the setting is off, or an earlier statement may be turning it off. */
+/**
+ * Gives `backslashDialect` whenever the setting is off, or an earlier statement may be turning it off. The server would
+ * then end a string at another place, and could run a COMMIT that the usual dialect takes for quoted text.
+ */
 export function watchStringSyntax(
   messages: ServerMessages,
   initial: string | null | undefined,

@@ -7,7 +7,10 @@ import { configOf, dialPostgres } from "../connection/address";
 import type { PostgresConnection } from "../connection/connection";
 import { inspectDatabase, type Inspection, inspectPool } from "./setup";
 
-/** A pooler whose backends all wait for a prepared branch must not keep the service from starting and finishing it. */
+/**
+ * All of a pooler's backends may be waiting for a prepared branch's locks. Without this limit, the service that could
+ * finish the branch would never start.
+ */
 const POOL_CHECK_TIMEOUT_MS = 2000;
 
 /** All the start-up checks. `connection` is one of the adapter's own. */

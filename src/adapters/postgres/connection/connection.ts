@@ -14,7 +14,10 @@ const ENDS_SESSION = /^(08|57P|25P0[34])/;
 /** No privilege, no such thing, not supported, not in this state, no such file. */
 const REFUSED = /^(42|0A|55|58P01|XX000)/;
 
-/** Starts a request whose statements run as the login user, whatever the session has set. All of it ends with the request. */
+/**
+ * Put before the adapter's own queries, so that the session's role, search path or statement time-out cannot fail or
+ * change them. It lasts until the transaction ends, which outside a BEGIN is the end of the request.
+ */
 export const AS_LOGIN = "SET LOCAL ROLE NONE;SET LOCAL search_path=pg_catalog,pg_temp;SET LOCAL statement_timeout=0;";
 
 /** Two values to select. They make the transaction's end wait for the synchronous standby, and warn if that is cut short. */

@@ -1,12 +1,18 @@
 import type { EventEmitter } from "node:events";
 import type { PoolClient } from "pg";
 
-/** The server's routine that waits for a synchronous standby. Unlike the message, its name is in no language. */
+/**
+ * The server's routine that waits for a synchronous standby. Its warning is recognised by this name, since the text may
+ * be translated.
+ */
 const STANDBY_WAIT = "SyncRepWaitForLSN";
 
 const byClient = new WeakMap<PoolClient, ServerMessages>();
 
-/** What the server says between results. Older versions of pg keep none of it, so it is heard here for the client's life. */
+/**
+ * What the server says between results. Older versions of pg keep none of it, so this listens for as long as the client
+ * lives.
+ */
 export class ServerMessages {
   /** "I" outside a transaction, "T" inside one, "E" inside a failed one; unknown before the first answer. */
   status: string | undefined;

@@ -40,12 +40,16 @@ export async function finishPostgresBranch(
     wasThere && dialler.ownsSession(connection) && connection.messages.waitsCutShort === waitsCutShort;
   if (waitedInFull && dialler.wouldReportProblems(connection)) return;
 
+  // "No such branch" proves nothing by itself: a standby, another database, or a primary that lost the branch in a
+  // failover would say the same. So the server is identified, and the xid from the receipt, or else from a sweep, is
+  // looked up.
   const seen = deps.sightings?.get(branchId);
   const evidence = wasThere ? undefined : receipt === undefined ? seen : receipts.read(receipt);
   const now = await observe(connection, deps, evidence);
   if (!wasThere && receipt !== undefined && !evidence) throw preparedElsewhere(branchId, receipt);
   if (evidence?.xid) await confirmOutcome(connection, now, { branchId, action, evidence, seen });
-  // The commit may be this primary's alone, whether it was ours just now or an earlier one that we cannot ask.
+  // The commit, whether this attempt's or an earlier one's, may not have reached the standby. A failover would then
+  // bring the branch back as prepared, after the coordinator had been told that it was done.
   if (action === "commit" && now.synchronous === "t" && !waitedInFull)
     await proveReplicated(connection, now, branchId, deps);
 }
@@ -131,7 +135,8 @@ async function confirmOutcome(
   }
   if (xidIsThisBranch === false) throw lostInFailover(branchId);
   if (status === "aborted" && hasNoReceipt && seen.mayBeReadOnly) {
-    // Neither done nor heuristic. If the branch voted yes, the coordinator repeats the order with its receipt.
+    // It may have voted read-only and rolled itself back, so this is no proof of a heuristic outcome. If it voted yes,
+    // the coordinator repeats the commit with the receipt, which settles it.
     throw new UnanimError(
       "UNAVAILABLE",
       `${branchId} has been rolled back since it was listed, which is harmless if it voted read-only`,

@@ -6,7 +6,7 @@ import type { Sightings } from "./sightings";
 /** A read-only branch stays prepared for one round trip. */
 const READ_ONLY_LIFETIME = "3 s";
 
-/** Oldest first. */
+/** Oldest first. Notes each branch in `sightings`. */
 export async function listPrepared(
   connection: PostgresConnection,
   databaseId: string,

@@ -13,8 +13,9 @@ const MESSAGE = "pg_logical_emit_message(true, 'unanim', '')";
 const LARGE_OBJECT = "lo_unlink(lo_create(0))";
 
 /**
- * Commits a write of its own. The standby takes the WAL in order, so once it has this write it has all before it.
- * `seen` is an earlier look at the same server.
+ * Resolves once the synchronous standby has the branch's commit. It commits a write of its own and waits for that: the
+ * standby takes the WAL in order, so it then has all that came before. `seen` is an earlier row from the server, which
+ * must still be the same one.
  */
 export async function proveReplicated(
   connection: PostgresConnection,
@@ -22,7 +23,8 @@ export async function proveReplicated(
   branchId: string,
   { timeoutMs, mayTerminate, showsHistory }: { timeoutMs: number; mayTerminate: boolean; showsHistory: boolean },
 ): Promise<void> {
-  // A backend that waits for the standby does not notice that its client has given up, so retries would fill the server.
+  // A backend that waits for the standby does not notice that its client has given up. Those of earlier attempts are
+  // ended here, or retries would use up the server's connections.
   const { allowed } = await connection.row(`SELECT count(${mayTerminate ? "pg_terminate_backend(pid)" : "*"}),
       (SELECT bool_and(has_function_privilege(oid, 'EXECUTE')) FROM pg_proc WHERE proname = 'pg_logical_emit_message') AS allowed
     FROM pg_stat_get_activity(NULL) WHERE application_name = '${NAME}' AND pg_get_userbyid(usesysid) = session_user

@@ -1,6 +1,9 @@
 import type { RecentMap } from "../../recent-map";
 
-/** What a sweep saw of a prepared branch. It helps to tell how the branch ended, if it is gone when its order comes. */
+/**
+ * What a sweep saw of a prepared branch. If the branch is gone when it is to be finished, this helps to tell how it
+ * ended.
+ */
 export interface Sighting {
   readonly xid: string;
   /** When the server that listed it started. On that server the xid is this branch's, whatever failovers came before. */

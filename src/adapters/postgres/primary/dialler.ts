@@ -8,11 +8,18 @@ import { assertPrimary, bootColumn, IDENTITY, isDirect, READ_ONLY, REPORTS_READ_
 
 const TOO_MANY_CONNECTIONS = "53300";
 
-/** The state of a connection that has its backend to itself. Through a pooler, a session's settings would reach other clients. */
+/**
+ * The state of a connection that has its backend to itself. Through a pooler nothing is set, since it would reach other
+ * clients.
+ */
 interface OwnSession {
   readonly reportsReadOnly: boolean;
-  /** The level that a commit waits for: the configured one, but never less than the standby's. */
+  /**
+   * The synchronous_commit for commits: remote_apply if that is configured, and otherwise on, so that the standby has
+   * them.
+   */
   readonly commitLevel: string;
+  /** The session's synchronous_commit now. */
   level: string;
 }
 
@@ -47,7 +54,8 @@ export class PostgresDialler implements Dialler<PostgresConnection> {
     this.boot = row.boot;
     this.isPooled = !isDirect(connection, row);
     if (this.isPooled) {
-      // With no hook to take one, a role could only be another client's leftover.
+      // Only the pool's onConnect hook can have chosen a role. Without one, any role here was left behind by another
+      // client.
       if (!this.pool.options.onConnect) return;
       const [result] = await connection.send("SHOW role");
       this.pooledRole = escapeLiteral(String(result?.rows[0]?.role));
@@ -89,7 +97,10 @@ export class PostgresDialler implements Dialler<PostgresConnection> {
     session.level = level;
   }
 
-  /** Whether the server would have said so, had it been made read-only or cut a wait for its standby short. */
+  /**
+   * Whether a plain success on this connection can be trusted: the server would have told it of being made read-only,
+   * or of a cancelled wait for the standby, and has not reported being read-only.
+   */
   wouldReportProblems(connection: PostgresConnection): boolean {
     const { messages } = connection;
     return this.sessions.get(connection)?.reportsReadOnly === true && messages.reported.get(READ_ONLY) !== "on";

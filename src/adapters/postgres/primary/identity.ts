@@ -20,7 +20,10 @@ export const IDENTITY = `
     FROM pg_settings WHERE name = 'default_transaction_read_only') END AS fenced,
   pg_backend_pid() AS pid`;
 
-/** A further column, which tells one run of a server from every other. It is null where the user may not see the history. */
+/**
+ * The column `boot`: when the server started, which tells one run of a server from every other. It is null where the
+ * user may not see the history.
+ */
 export function bootColumn(showsHistory: boolean): string {
   return `${showsHistory ? microseconds("pg_postmaster_start_time()") : "NULL"} AS boot`;
 }
