@@ -6,7 +6,9 @@ const LONGEST_PAUSE_MS = 1000;
 const FIRST_HANDSHAKE_TIMEOUT_MS = 1000;
 const LONGEST_HANDSHAKE_TIMEOUT_MS = 8000;
 const UNFAVOURED_HANDSHAKE_TIMEOUT_MS = 500;
-/** A frozen leader is replaced within this many tries, so patience, which only a slow one needs, grows after them. */
+/**
+ * A frozen leader is replaced within this many tries. Only a slow one needs a longer time-out, so it doubles no sooner.
+ */
 const TRIES_PER_DOUBLING = 4;
 
 /** Chooses whom to dial. In one round nobody is dialled twice, so redirects cannot loop; a pause parts the rounds. */
@@ -29,7 +31,7 @@ export class AddressBook {
     return url;
   }
 
-  /** Gives the pause to make before it. */
+  /** Starts a round, and gives the pause to make before it, in milliseconds. */
   newRound(): number {
     const { pauseMs } = this;
     this.pauseMs = Math.min(pauseMs * 1.5, LONGEST_PAUSE_MS);
@@ -49,8 +51,9 @@ export class AddressBook {
   }
 
   /**
-   * While a session waits to be resumed at `url`, silent addresses must not use up its grace. So `url` goes first, and
-   * again after each silence; the others get less patience, and none once they have been silent.
+   * Names the server at which a suspended session can be resumed. Waiting for silent servers must not use up the
+   * session's grace period, so `url` goes first, and again after each silence. The others get a short time-out, and are
+   * skipped once they have been silent.
    */
   favour(url: string | undefined): void {
     this.favoured = url;
@@ -67,7 +70,7 @@ export class AddressBook {
     if (this.favoured !== undefined) this.tried.delete(this.favoured);
   }
 
-  /** How long to wait for this server's first word. */
+  /** How long to wait for this server's first message. */
   handshakeTimeoutMs(url: string): number {
     if (this.favoured !== undefined && url !== this.favoured) return UNFAVOURED_HANDSHAKE_TIMEOUT_MS;
     const doublings = Math.floor((this.silences.get(url) ?? 0) / TRIES_PER_DOUBLING);

@@ -134,8 +134,9 @@ export class Connection {
   }
 
   private endRound(): void {
-    // Waiting does not mend credentials, so the callers hear at once. But a suspended session may yet be resumed, with a
-    // token that is just being replaced, or by a server other than the one that refused.
+    // Waiting does not mend credentials, so calls fail at once if they were refused. But not while a session is
+    // suspended: it may yet be resumed, with a token that is just being replaced, or by a server other than the one
+    // that refused.
     const denial = this.session ? undefined : this.problems.denial();
     if (denial) this.rejectAll(denial);
     const pauseMs = Math.min(this.addresses.newRound(), this.session ? LONGEST_PAUSE_IN_GRACE_MS : Infinity);

@@ -18,7 +18,7 @@ export class DialProblems {
     if (isNews) this.unreported.set(url, callStatus);
   }
 
-  /** Apart from `add`, because a cut after which the session is resumed is nothing to tell the application. */
+  /** Separate from `add`, because the application need not hear of a broken stream whose session is then resumed. */
   report(): void {
     const problems = [...this.unreported];
     this.unreported.clear();

@@ -7,13 +7,13 @@ import { quote } from "../../text";
 export class ExpectedLog {
   private id = "";
 
-  /** Gives the problem, if a server with this log must get nothing from the client. */
+  /** Remembers the first log, and then checks like `check`. */
   meet(logId: string): string | undefined {
     this.id ||= logId;
     return this.check(logId);
   }
 
-  /** A server that has no log open names none. */
+  /** Gives the problem, if a server with this log must not be used. One that has no log open names none, and passes. */
   check(logId: string): string | undefined {
     if (this.id === "" || logId === "" || logId === this.id) return undefined;
     return (

@@ -34,8 +34,8 @@ interface SessionDependencies {
 }
 
 /**
- * The client's side of a session, in which operations arrive once and in order. If the server offers that, it outlives its
- * stream by a grace, and what is sent meanwhile waits for the next stream.
+ * The client's side of a session, in which operations arrive once and in order. If the server offers it, a session
+ * outlives its stream for a grace period, and what is sent meanwhile waits for the next stream.
  */
 export class ClientSession {
   /** Empty if it ends with its stream. */

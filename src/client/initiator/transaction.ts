@@ -26,7 +26,7 @@ interface TransactionDependencies {
 
 /** The initiator's side of a transaction. */
 export class LocalTransaction implements Transaction {
-  /** Until then this client knows by itself that the transaction has not committed. */
+  /** While this is false, the client knows without asking that the transaction has not committed. */
   commitWasSent = false;
   readonly deadline: number;
   private busyBranches = 0;
@@ -72,12 +72,12 @@ export class LocalTransaction implements Transaction {
     this.busyBranches++;
   }
 
-  /** It has voted, or waits to be asked. */
+  /** The branch has voted, or is held open until it is asked to. */
   branchIsReady(): void {
     if (--this.busyBranches === 0) this.wake();
   }
 
-  /** Nobody waits for the other branches after this. */
+  /** The transaction is certain to abort, so a commit stops waiting for the other branches. */
   fail(failure: TransactionAbortedError): void {
     this.failure ??= failure;
     this.grace.start();
@@ -131,7 +131,11 @@ export class LocalTransaction implements Transaction {
     });
   }
 
-  /** An initiator is not told of an abort until it asks, and a Commit is answered only after the rollbacks. */
+  /**
+   * Past the deadline, asks whether the transaction has aborted. The coordinator tells an initiator nothing unasked,
+   * and answers a Commit only after the rollbacks, so the caller could otherwise wait for as long as a callback or a
+   * rollback hangs.
+   */
   private expire(): Promise<void> {
     if (this.expiry) return this.expiry;
     const asked = this.deps.connection.call({ getOutcome: { id: this.id } }).then(
@@ -148,7 +152,10 @@ export class LocalTransaction implements Transaction {
     }));
   }
 
-  /** Gives "committed" or "aborted". Even a refusal tells nothing, because an earlier copy may have been obeyed. */
+  /**
+   * Gives "committed" or "aborted", or throws `OutcomeUnknownError`. Even a refusal does not mean an abort: the request
+   * is repeated after a lost connection, and an earlier copy may have been obeyed.
+   */
   private async learnOutcome(operation: Operation, timeoutMs: number): Promise<OutcomeReply__Output> {
     const { runtime } = this.deps.settings;
     for (const giveUpAt = runtime.now() + timeoutMs; ; await sleep(runtime, ASK_AGAIN_MS)) {

@@ -2,8 +2,8 @@ import type { AcknowledgeRequest } from "../../rpc/messages";
 import type { Connection } from "../connection/connection";
 
 /**
- * Sees that acknowledgements arrive, without an answer for each. One may be the only sign that a branch has committed: the
- * coordinator that gave the order may have lost its log since.
+ * Makes sure that acknowledgements arrive, without waiting for an answer to each. None may be lost: if the coordinator
+ * has lost its log since it sent the commit, the acknowledgement is the only sign that the branch has committed.
  */
 export class Acknowledgements {
   private unconfirmed: AcknowledgeRequest[] = [];

@@ -13,7 +13,7 @@ import type { ClientSettings } from "../settings";
 import type { NoVotes } from "./no-votes";
 import type { ParticipantPhaseTwo } from "./phase-two";
 
-/** Shorter than its transaction's, so that the branch's error comes out through the callback. */
+/** Shorter than the transaction's grace period, so that the caller gets the branch's own error through its callback. */
 const GRACE_MS = 3000;
 
 /** What a branch needs of its participant. */
@@ -46,7 +46,7 @@ export class Branch<Handle> {
   private failure: { readonly error: unknown } | undefined;
   private earlyRollback: Promise<void> | undefined;
   private readonly grace: GracePeriod;
-  /** Set if only this branch's no stands between its transaction and a commit. */
+  /** Resolves when the coordinator has this branch's no. Set only if the transaction could commit without it. */
   private noVoteHeard: Promise<void> | undefined;
 
   /** `local` is the transaction, if this client began it and has yet to ask for its commit. */
@@ -109,13 +109,14 @@ export class Branch<Handle> {
     running.set(this.id, this);
     const registration = this.failure ? undefined : this.register();
     try {
-      // Another client's transaction may be long over, and only the answer tells its deadline.
+      // Another client's transaction may be long over, and only the answer to Register tells its deadline.
       if (!this.local) await registration;
       this.advance("beginning");
       const timeoutMs = Math.max(1, Math.ceil(this.deadline - settings.runtime.now()));
       this.handle = await resource.begin(this.id, { timeoutMs });
       this.advance("working");
       const value = await work(this.handle);
+      // Never prepare before the coordinator knows of the branch, or it could decide without this vote.
       if (!this.isRegistered) await registration;
       if (holdOpen && !this.prepareWasAsked) this.advance("held");
       else await this.prepareAndVote();
@@ -128,7 +129,10 @@ export class Branch<Handle> {
     }
   }
 
-  /** Clean-up goes on behind the caller's back. Work that may never end has had its rollback, so it is let go. */
+  /**
+   * The grace period is over: the caller gets its error, and clean-up goes on in the background. Work that still runs
+   * has been rolled back and may never end, so it no longer counts as running.
+   */
   private stopWaiting(): never {
     if (this.stage === "working") this.deps.running.delete(this.id);
     throw this.failure?.error;
@@ -201,6 +205,7 @@ export class Branch<Handle> {
     if (codeOf(error, "INTERNAL") !== "UNAVAILABLE") this.noVoteHeard = heard;
   }
 
+  /** An abort that names this branch as its cause. */
   private blamed(reason: string, cause?: unknown): TransactionAbortedError {
     return abortedError(this.transactionId, { reason, resource: this.deps.name, branchId: this.id }, cause);
   }

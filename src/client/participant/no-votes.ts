@@ -6,8 +6,9 @@ import { codeOf } from "../failures";
 const AFTER_CLOSE_TIMEOUT_MS = 3000;
 
 /**
- * Carries the no of a branch that the coordinator may never have heard of, and without which its transaction could commit.
- * Requests can still arrive once the client is closed, so their votes go over a spare connection, open only while needed.
+ * Sends the no of a branch that the coordinator may never have heard of. Without it, the transaction could commit with
+ * that branch's work missing. The application may still start branches after it has closed the client, so their votes
+ * go over a spare connection, which is open only while needed.
  */
 export class NoVotes {
   private spare: Connection | undefined;

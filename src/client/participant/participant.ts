@@ -58,7 +58,7 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
       phaseTwo,
       running: new BusyMap(),
     };
-    // Apart, so that a listing that fails or hangs does not hold up the other.
+    // Two sweeps, so that a listing that fails or hangs does not hold up the other.
     this.sweeps = [new Sweep(this.branchDeps, "prepared"), new Sweep(this.branchDeps, "running")];
     this.request = { resource: name, participantId, databaseId };
   }
@@ -116,7 +116,7 @@ export class AttachedParticipant<Handle> implements Participant<Handle>, Connect
 
   command({ action, branchId, receipt, abort }: Command__Output): void {
     const { running, phaseTwo } = this.branchDeps;
-    // The coordinator turns to a sibling once this participant has detached.
+    // Once this participant has detached, the coordinator sends the command to another of the same resource.
     if (this.isClosing) return;
     const branch = running.get(branchId);
     switch (actions.fromWire(action)) {

@@ -38,7 +38,9 @@ export class ParticipantPhaseTwo {
   private readonly attempts = new BusyMap<string, Attempt[]>();
   /** A branch that never prepared is in no sweep's list, so a failed rollback is remembered here. */
   private readonly failedRollbacks = new Set<string>();
-  /** The coordinator repeats these. They are remembered because one that timed out can still land. */
+  /**
+   * The coordinator retries these itself. They are remembered because a commit that timed out may still take effect.
+   */
   private readonly failedCommits = new Set<string>();
   private readonly acknowledgements: Acknowledgements;
 
@@ -78,7 +80,10 @@ export class ParticipantPhaseTwo {
     return prepared;
   }
 
-  /** The coordinator may have lost its log since it gave these orders. An operator must not resolve against them. */
+  /**
+   * Tells the coordinator which commits and rollbacks are still under way. It may have lost its log since it ordered
+   * them, and an operator who did not know of them could resolve the transaction the other way.
+   */
   connected(): void {
     const orders: Order[] = [
       ...this.attempts.values().flatMap((attempts) => attempts.map(({ order }) => order)),
@@ -120,7 +125,8 @@ export class ParticipantPhaseTwo {
       return isHeuristic(error) ? this.endedTheOtherWay(order, error) : this.failed(order, error);
     }
     this.ended(order);
-    // Without its receipt, a commit takes a branch that is gone for done. The attempt that has one will know better.
+    // Without a receipt, a commit takes a branch that is gone for committed, though it may have been rolled back or
+    // lost. If an attempt with the receipt is waiting, that one reports instead.
     const isSuperseded = queue.slice(1).some((later) => later.order.action === action);
     if (!order.isForgotten && !isSuperseded) this.acknowledgements.send(this.acknowledgement(order, "done"));
   }
