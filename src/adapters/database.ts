@@ -15,7 +15,7 @@ export type FinishAction = "commit" | "rollback";
 /**
  * One database that has passed its start-up checks. `Handle` is what the application's work gets in place of a connection.
  *
- * Only `acquire` may use the application's pool. The rest needs connections of its own (`ControlPool`): every connection of the
+ * Only `acquire` may wait for the application's pool. The rest needs connections of its own (`ControlPool`): every connection of the
  * pool may be waiting for a prepared branch's locks, and would leave none for the commit that frees them.
  */
 export interface Database<Handle> {
