@@ -132,7 +132,9 @@ describe("behind one TCP balancer", () => {
     const dial = jest.spyOn(jest.requireActual<any>("node:net"), "connect");
     onTestEnd(() => dial.mockRestore());
     await expect(list(address)).rejects.toThrow("ECONNREFUSED");
-    expect(dial).toHaveBeenCalledTimes(1);
+    // The spy sees every dial of this process, such as a standby's from an earlier test.
+    const ports = dial.mock.calls.map(([target]: any[]) => target.port);
+    expect(ports.filter((port) => port === parseAddress(address).port)).toHaveLength(1);
   });
 
   test("migrate, which is not safe to repeat, is sent once", async () => {
