@@ -109,7 +109,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
   ],
   "epochs have no random part": [["log/writer/epoch-start.ts", "runtime.randomToken(6)", '"000000"']],
   "commits do not wait for the standby": [["replication/primary/standby-gate.ts", "if (!needed) {", "if (true) {"]],
-  "a restarted primary serves before its standby is level": [
+  "a restarted primary serves before its standby has caught up": [
     ["replication/primary/standby-gate.ts", "return !this.needed || this.enlisted !== undefined;", "return true;"],
   ],
   "a standby that may have been detached is promoted as complete": [
