@@ -6,7 +6,7 @@ import type { RecordTypes } from "../log/transaction-logger";
 import { type Observer, sharedByClients } from "../protocol/dependencies";
 import { Protocol } from "../protocol/protocol";
 import { PROTOCOL_TICK_MS } from "../protocol/timer-wheel";
-import type { Decision } from "../protocol/transaction";
+import { type Decision, unansweredCommands } from "../protocol/transaction";
 import { invariant, Refusal } from "../refusal";
 import { every, pollUntil, type Runtime, type Timer } from "../runtime";
 import { type Callers, SharedLimit } from "../shared-limit";
@@ -181,8 +181,7 @@ export class Coordinator {
     await this.pollUntil(() => ledger.counts.open + ledger.counts.preparing === 0, timeoutMs);
     this.runInBackground((protocol) => protocol.abortUndecided(reason));
     const isQuiet = (): boolean =>
-      ledger.counts.deciding === 0 &&
-      [...roster].every(({ inFlight, owedRollbacks }) => inFlight.size + owedRollbacks.size === 0);
+      ledger.counts.deciding === 0 && [...roster].every((participant) => unansweredCommands(participant) === 0);
     await this.pollUntil(isQuiet, DELIVERY_GRACE_MS);
   }
 

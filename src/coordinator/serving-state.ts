@@ -35,7 +35,7 @@ export class ServingState {
   }
 
   /** The coordinator that an operator may look at: one that serves, or a read-only server's. */
-  looking(): Coordinator {
+  inspectable(): Coordinator {
     return this.role === "read-only" && this.current ? this.current : this.serving();
   }
 

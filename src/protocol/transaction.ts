@@ -191,6 +191,11 @@ export function addBranch(
   return branch;
 }
 
+/** The commits and rollbacks that a participant was sent and has not answered. */
+export function unansweredCommands({ inFlight, owedRollbacks }: Participant): number {
+  return inFlight.size + owedRollbacks.size;
+}
+
 export function isUndecided({ state }: Transaction): boolean {
   return state === "open" || state === "preparing";
 }

@@ -145,7 +145,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     ["log/writer/batch-writer.ts", "deps.store.onFailure?.((error) => this.stop(error));", ""],
   ],
   "a standby obeys a detach that was refused": [
-    ["replication/standby/standby-session.ts", "if (ending.message !== DETACHED) throw new StreamEnded(ending);", ""],
+    ["replication/standby/standby-session.ts", "if (status.message !== DETACHED) throw new StreamEnded(status);", ""],
   ],
   "a standby is needed again while its detach is written": [
     ["replication/primary/standby-gate.ts", "if (this.lettingGo) throw", "if (false) throw"],

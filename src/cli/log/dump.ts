@@ -1,8 +1,8 @@
 import { type Command, Option } from "commander";
 import { DECISION_TYPE, decodeDecision } from "../../coordinator/decision-record";
 import type { LogRecord } from "../../log/index";
-import { openLogReader } from "../../log/maintenance/log-reader";
 import { openLogAt } from "../../log/location";
+import { openLogReader } from "../../log/maintenance/log-reader";
 import type { Decision } from "../../protocol/transaction";
 import { quote } from "../../text";
 import { wholeNumber, withExamples } from "../input/flags";

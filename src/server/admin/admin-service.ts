@@ -44,9 +44,9 @@ export function addAdminService(server: GrpcServer, deps: AdminDependencies): vo
   const { servingState, runtime } = deps;
   server.addService(adminService, {
     ListTransactions: ({ request }: Call<TransactionQuery>) =>
-      inspectProtocol(servingState.looking(), runtime, (snapshot) => listTransactions(snapshot, request)),
+      inspectProtocol(servingState.inspectable(), runtime, (snapshot) => listTransactions(snapshot, request)),
     ListParticipants: ({ request }: Call<ParticipantQuery>) =>
-      inspectProtocol(servingState.looking(), runtime, (snapshot) => listParticipants(snapshot, request)),
+      inspectProtocol(servingState.inspectable(), runtime, (snapshot) => listParticipants(snapshot, request)),
     ShowTransaction: ({ request }: Call<RequestWithId>) => showTransaction(deps, request.id),
 
     AbortTransaction: repair<AbortRequest>(deps, "abort", ({ protocol }, { id, reason }, by) => {
@@ -77,7 +77,7 @@ export async function showTransaction(
   { servingState, runtime, activity }: AdminDependencies,
   id: string,
 ): Promise<TransactionReport> {
-  const report = inspectProtocol(servingState.looking(), runtime, (snapshot) =>
+  const report = inspectProtocol(servingState.inspectable(), runtime, (snapshot) =>
     withTimeline(snapshot, reportOn(snapshot, id), activity.recent),
   );
   // A replaced owner of the log has not seen its successor's transactions, and would wrongly call them unknown. So the

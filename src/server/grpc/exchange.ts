@@ -5,7 +5,7 @@ import type { Operations__Output, SessionRequest__Output } from "../../rpc/messa
 import type { Link, LinkListener } from "../../rpc/transport";
 import { messageOf } from "../../text";
 import type { Identity } from "../security/identity";
-import { ExchangeSession, type CoordinatorServiceDependencies } from "./exchange-session";
+import { type CoordinatorServiceDependencies, ExchangeSession } from "./exchange-session";
 
 const { requestDeserialize, responseSerialize } = coordinatorService.Exchange;
 

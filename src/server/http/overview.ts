@@ -1,3 +1,4 @@
+import { unansweredCommands } from "../../protocol/transaction";
 import type { TransactionPage } from "../../rpc/admin";
 import type { RecentTransactions } from "../reports/recent-transactions";
 import type { ProtocolSnapshot } from "../reports/snapshot";
@@ -53,7 +54,7 @@ export function overviewOf(snapshot: ProtocolSnapshot, recent: RecentTransaction
         participants: participants.length,
         someIds: participants.slice(0, SHOWN_PARTICIPANTS_PER_RESOURCE).map(({ id }) => id),
         working: participants.reduce((total, { unvoted }) => total + unvoted.size, 0),
-        finishing: participants.reduce((total, one) => total + one.inFlight.size + one.owedRollbacks.size, 0),
+        finishing: participants.reduce((total, one) => total + unansweredCommands(one), 0),
       };
     }),
   };

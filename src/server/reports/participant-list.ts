@@ -1,3 +1,4 @@
+import { unansweredCommands } from "../../protocol/transaction";
 import type { ParticipantPage, ParticipantQuery } from "../../rpc/admin";
 import { MAX_PAGE_SIZE } from "../../rpc/admin";
 import type { ProtocolSnapshot } from "./snapshot";
@@ -25,7 +26,7 @@ export function listParticipants(
       databaseId: participant.databaseId,
       attachedAt: snapshot.timestamp(participant.attachedAt),
       working: participant.unvoted.size,
-      finishing: participant.inFlight.size + participant.owedRollbacks.size,
+      finishing: unansweredCommands(participant),
     })),
     unserved: unserved.slice(0, MAX_PAGE_SIZE),
     next: remaining.length > page.length ? (page.at(-1)?.sortKey ?? "") : "",

@@ -6,8 +6,8 @@ import { clientOf, memoryParticipant } from "../../support/client";
 import { inProcess, unanim } from "../../support/coordinator";
 import { get } from "../../support/http";
 import { until } from "../../support/until";
-import { copyOf, filesHolding, newPath } from "../log-files";
 import { internalsOf } from "../entries";
+import { copyOf, filesHolding, newPath } from "../log-files";
 
 const FIXTURES = join(__dirname, "../../fixtures");
 const keyFile = join(FIXTURES, "version-1/example.key");
