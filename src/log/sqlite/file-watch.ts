@@ -32,7 +32,7 @@ export class FileWatch {
     this.wal = { descriptor, frameBytes: FRAME_HEADER_BYTES + pageBytes };
   }
 
-  addWitness(): void {
+  addWriteCounter(): void {
     this.add(WRITE_COUNTER_FILE);
   }
 

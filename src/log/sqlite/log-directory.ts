@@ -58,7 +58,7 @@ export class LogDirectory {
     }
     // SQLite would only say that it cannot open a file, or would open it for reading and fail later.
     requireAccess(directory, OPENED_FILES, access.readOnly ? "read" : "write");
-    const witnessed = readWriteCounter(directory);
+    const counted = readWriteCounter(directory);
     if (access.readOnly && !isLocked(directory)) this.usePrivateCopy();
     // Closing a connection that may write folds the write-ahead file in. A log that is refused must stay as it was.
     const mayFold = !access.readOnly && !exists(join(directory, WAL_FILE));
@@ -67,7 +67,7 @@ export class LogDirectory {
     this.tables.checkIntegrity();
     const state = this.tables.readState();
     const noted = notedWrites(directory, () => decodeCopyState(state.copy).id);
-    const lost = Math.max(witnessed, noted) - state.writes;
+    const lost = Math.max(counted, noted) - state.writes;
     if (lost > 0 && !access.acceptLostWrites) {
       const cause = `${WAL_FILE} was damaged or removed, or ${DATABASE_FILE} was replaced by an older one`;
       const { message } = damaged(`${directory} has lost its last ${lost} write(s); ${cause}`);
@@ -142,13 +142,14 @@ export class LogDirectory {
   commit(head: Uint8Array, copy: Uint8Array | undefined): void {
     const tables = this.writable();
     const writeCount = tables.setState(head, copy);
+    // The write is durable once this returns: `Tables` makes SQLite sync every commit.
     tables.transaction("COMMIT");
     this.written = { writes: writeCount, copy: copy ?? (this.written?.copy as Uint8Array) };
     if (tables.access === "create") this.publish(tables);
     if (!this.writeCounter) {
       writeNotice(this.directory);
       this.writeCounter = new WriteCounter(this.directory);
-      this.watch?.addWitness();
+      this.watch?.addWriteCounter();
       removeLossNotes(this.directory);
       syncDirectory(this.directory);
     }

@@ -8,19 +8,19 @@ import { exists, openForWriting } from "../files/permissions";
 import { WRITE_COUNTER_FILE } from "./files";
 
 const COUNT_BYTES = 6;
-const WITNESS_BYTES = COUNT_BYTES + 4;
+const COUNTER_FILE_BYTES = COUNT_BYTES + 4;
 
 export function readWriteCounter(directory: string): number {
   const path = join(directory, WRITE_COUNTER_FILE);
   const bytes = exists(path) ? readFileSync(path) : Buffer.alloc(0);
   const sound =
-    bytes.length >= WITNESS_BYTES && bytes.readUInt32BE(COUNT_BYTES) === crc32(bytes.subarray(0, COUNT_BYTES));
+    bytes.length >= COUNTER_FILE_BYTES && bytes.readUInt32BE(COUNT_BYTES) === crc32(bytes.subarray(0, COUNT_BYTES));
   return sound ? bytes.readUIntBE(0, COUNT_BYTES) : 0;
 }
 
 export class WriteCounter {
   private readonly descriptor: number;
-  private readonly bytes = Buffer.alloc(WITNESS_BYTES);
+  private readonly bytes = Buffer.alloc(COUNTER_FILE_BYTES);
 
   constructor(directory: string) {
     this.descriptor = openForWriting(join(directory, WRITE_COUNTER_FILE));
@@ -29,7 +29,7 @@ export class WriteCounter {
   note(writeCount: number): void {
     this.bytes.writeUIntBE(writeCount, 0, COUNT_BYTES);
     this.bytes.writeUInt32BE(crc32(this.bytes.subarray(0, COUNT_BYTES)), COUNT_BYTES);
-    writeSync(this.descriptor, this.bytes, 0, WITNESS_BYTES, 0);
+    writeSync(this.descriptor, this.bytes, 0, COUNTER_FILE_BYTES, 0);
   }
 
   close(): void {
