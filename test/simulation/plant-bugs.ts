@@ -8,6 +8,8 @@ import { packagePath } from "../../src/package-root";
 import { type Edit, PLANTED_BUGS } from "./planted-bugs";
 
 const MOST_SEEDS = 5000;
+/** A bug whose code names something that has been renamed fails every run, and shows nothing about the simulator. */
+const STALE = /is not defined|is not a function|Cannot read properties/;
 
 function firstFailure(edits: Edit[]): { seed: number; problem: string } | undefined {
   const copy = mkdtempSync(join(tmpdir(), "unanim-planted-"));
@@ -40,5 +42,7 @@ const chosen = Object.entries(PLANTED_BUGS).filter(([name]) => wanted.some((part
 for (const [name, edits] of chosen) {
   const failure = firstFailure(edits);
   console.log(`${name}\n  ${failure ? `seed ${failure.seed}: ${failure.problem}` : `MISSED in ${MOST_SEEDS} seeds`}`);
-  if (!failure) process.exitCode = 1;
+  const isStale = failure && STALE.test(failure.problem);
+  if (isStale) console.log("  STALE: update the bug's code");
+  if (!failure || isStale) process.exitCode = 1;
 }

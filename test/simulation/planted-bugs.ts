@@ -154,7 +154,7 @@ export const PLANTED_BUGS: Record<string, Edit[]> = {
     [
       "replication/primary/standby-gate.ts",
       "this.lettingGo = true;",
-      "this.lettingGo = true; feed?.close(refused(reason));",
+      "this.lettingGo = true; feed?.close(replicationRefusal(reason));",
     ],
   ],
   "a branch rejects before its no is heard": [["client/participant/branch.ts", "await this.noVoteHeard;", ""]],
