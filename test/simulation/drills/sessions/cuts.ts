@@ -51,6 +51,10 @@ export const cutStreams: SessionDrill = async (drill, start) => {
   }
   world.onActivity = () => {};
 
+  // A begin is the one request that does harm if obeyed twice. This one arrives again, late, on the old stream.
+  initiator.stream!.dropClient(chance.spread(1, 100), chance.spread(500, 3000));
+  await drill.wait("the transaction rolls back", (await drill.begin(initiator)).rollback());
+
   await world.runFor(AFTER_GRACE_MS);
   const [error] = [...initiator.errorsHeard, ...remote.errorsHeard];
   if (error) throw new Error(`needless abort: a session was lost to a short cut: ${error.message}`);
