@@ -1,7 +1,7 @@
 import { constants, fstatSync, openSync, writeSync } from "node:fs";
-import { setTimeout as sleep } from "node:timers/promises";
 import { isatty } from "node:tty";
 import pino, { type DestinationStream, type Logger } from "pino";
+import { pollUntil, systemRuntime } from "../runtime";
 
 const MAX_QUEUED_BYTES = 1024 * 1024;
 const RETRY_MS = 20;
@@ -34,9 +34,8 @@ export class LogOutput implements DestinationStream {
   }
 
   /** Gives a slow reader a last chance, before the process exits. */
-  async drain(timeoutMs: number): Promise<void> {
-    const giveUpAt = performance.now() + timeoutMs;
-    while (this.queue.length > 0 && performance.now() < giveUpAt) await sleep(RETRY_MS);
+  drain(timeoutMs: number): Promise<void> {
+    return pollUntil(systemRuntime, timeoutMs, () => this.queue.length === 0);
   }
 
   private writeQueue(): void {

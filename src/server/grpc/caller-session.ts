@@ -7,6 +7,7 @@ import { Refusal } from "../../refusal";
 import { actions } from "../../rpc/enums";
 import type { Command } from "../../rpc/messages";
 import type { Identity } from "../security/identity";
+import { mayActFor } from "../security/permissions";
 
 interface SessionOutput {
   command(command: Command): void;
@@ -77,10 +78,8 @@ export class CallerSession implements Evictable {
   }
 
   /** Whether the caller, with the rights that it has now, could have attached these participants. */
-  mayContinueAs({ roles, resources }: Identity): boolean {
-    return [...this.participants].every(
-      ({ resource }) => roles.includes("client") && resources?.has(resource) !== false,
-    );
+  mayContinueAs(identity: Identity): boolean {
+    return [...this.participants].every(({ resource }) => mayActFor(identity, resource));
   }
 
   evict(refusal: Refusal): void {

@@ -14,12 +14,13 @@ import {
 import type { Logger } from "pino";
 import type { CoordinatorObserver } from "../../coordinator/coordinator";
 import type { Limits } from "../../limits";
+import { sharedByClients } from "../../protocol/dependencies";
 import { Refusal } from "../../refusal";
 import type { Address } from "../../rpc/address";
 import { callStatusOf, toGrpcStatus } from "../../rpc/call-status";
 import { coordinatorService } from "../../rpc/definitions";
 import { systemRuntime, within } from "../../runtime";
-import { type Callers, SharedLimit } from "../../shared-limit";
+import type { Callers, SharedLimit } from "../../shared-limit";
 import { HANDSHAKE_TIMEOUT_MS, Listener } from "../listen";
 import { reportRefusal } from "../refusals";
 import { type Identity, STRANGER } from "../security/identity";
@@ -52,7 +53,7 @@ export class GrpcServer {
     private readonly observer: CoordinatorObserver = {},
     callers: Readonly<Callers> = {},
   ) {
-    this.streams = new SharedLimit(limits, "maxStreams", () => callers.clients);
+    this.streams = sharedByClients({ limits, callers }, "maxStreams");
     this.server = new Server({
       "grpc.keepalive_time_ms": 5000,
       "grpc.keepalive_timeout_ms": 10_000,

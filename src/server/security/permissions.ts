@@ -46,7 +46,11 @@ export function authorize(identity: Identity, path: string, resource?: string): 
     throw deny(`may not call ${path}, which needs the role ${allowed.join(" or ")}`);
   }
   if (resource === undefined) return;
-  if (!identity.roles.includes("client") || identity.resources?.has(resource) === false) {
+  if (!mayActFor(identity, resource)) {
     throw deny(`may not act for the resource ${quote(resource)}`);
   }
+}
+
+export function mayActFor({ roles, resources }: Identity, resource: string): boolean {
+  return roles.includes("client") && resources?.has(resource) !== false;
 }
